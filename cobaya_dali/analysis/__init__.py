@@ -1,0 +1,1 @@
+"""What is done with a finished surrogate: forecasts, validation, plots and the report."""

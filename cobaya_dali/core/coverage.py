@@ -1,0 +1,44 @@
+"""The region that a surrogate's model calls span."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.polynomial import Affine
+
+MARGIN = 1.15
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """A polytope: a point is inside where every coordinate of `frame` lies within ±1."""
+
+    frame: Affine
+
+    @classmethod
+    def around(cls, points: Array) -> "Coverage":
+        """The box of `points` along the parameters, cut by their box along the principal axes."""
+        axes = np.hstack([standardising(points).matrix, whitening(points).matrix])
+        projected = points @ axes
+        low, high = projected.min(axis=0), projected.max(axis=0)
+        reach = np.maximum(MARGIN * (high - low) / 2, 1e-3)
+        return cls(Affine(axes / reach, -(low + high) / 2 / reach))
+
+    def outside(self, points: Array) -> Array:
+        return np.abs(self.frame(points)).max(axis=-1) > 1
+
+
+def standardising(points: Array) -> Affine:
+    """Coordinates in which each parameter of `points` has mean 0 and variance 1."""
+    spread = points.std(axis=0)
+    return Affine.about(points.mean(axis=0), np.diag(1 / np.where(spread > 0, spread, 1.0)))
+
+
+def whitening(points: Array) -> Affine:
+    """Coordinates along the principal axes of `points`, in which they have unit covariance."""
+    standard = standardising(points)
+    z = standard(points)
+    variances, axes = np.linalg.eigh(z.T @ z / len(z))
+    rotation = axes / np.sqrt(np.maximum(variances, 1e-14))
+    return Affine(rotation, np.zeros(len(variances))).after(standard)

@@ -1,0 +1,190 @@
+"""The surrogate: everything that a build leaves, and that its file holds."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import Assessment
+from cobaya_dali.core.coverage import Coverage
+from cobaya_dali.core.gaussian import Observed
+from cobaya_dali.core.polynomial import Affine, Basis, Polynomial
+from cobaya_dali.core.terms import Resummed, Squares, Term, merged
+from cobaya_dali.errors import DALIError
+from cobaya_dali.files import archive
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """How -2 ln L answers a change of the data.
+
+    `pull` expands ν C⁻¹(μ - x). Where C varies, `precision` expands the blocks of ν C⁻¹.
+    """
+
+    pull: Polynomial
+    precision: Polynomial | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """One expanded likelihood. `ceiling` is the largest -2 ln L at which it was tested."""
+
+    name: str
+    term: Term
+    ceiling: float | None = None
+    response: Response | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """Derived parameters that a theory or a likelihood computes."""
+
+    names: tuple[str, ...]
+    values: Polynomial
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """A theory's products as polynomials in its varied `inputs`.
+
+    `layout` gives each product's shape, in the order of `values`. Where `signs` is ±1, `values`
+    is the logarithm of the absolute value. `held` says which requests they can answer.
+    """
+
+    inputs: tuple[str, ...]
+    fixed: dict[str, float]
+    layout: dict[str, tuple[int, ...]]
+    held: dict[str, Any]
+    values: Polynomial
+    signs: Array
+    coverage: Coverage | None = None
+
+    def __call__(self, inputs: Array) -> Array:
+        return from_logarithms(self.values(inputs), self.signs)
+
+
+def from_logarithms(values: Array, signs: Array) -> Array:
+    """signs * exp(values) where `signs` is not 0, and `values` elsewhere."""
+    return np.where(signs != 0, signs * np.exp(np.minimum(values, 700.0) * (signs != 0)), values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate:
+    """A cheap stand-in for a likelihood, or for the theory under it.
+
+    Public: `names`, `centre`, `fisher`, `order`, `form`, `n_calls`, `verdict`, `error`,
+    `provenance`, `loglike` and `save`. The other fields are the package's own.
+    """
+
+    names: tuple[str, ...]
+    centre: Array
+    fisher: Array
+    order: int
+    form: str
+    n_calls: int
+    assessment: Assessment
+    # Cobaya's `params` and `prior` blocks.
+    params: dict[str, Any]
+    priors: dict[str, Any]
+    # Starting points for samplers: posterior draws if `coverage` is known, else near the centre.
+    draws: Array
+    likelihoods: tuple[Likelihood, ...] = ()
+    left_exact: tuple[str, ...] = ()
+    derived: tuple[Derived, ...] = ()
+    products: Products | None = None
+    coverage: tuple[Coverage, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def verdict(self) -> str:
+        """`reliable`, `approximate`, `unreliable` or `unchecked`."""
+        return self.assessment.verdict
+
+    @property
+    def error(self) -> float | None:
+        """The estimated largest shift of a quantile, in σ; None without a check."""
+        return self.assessment.error
+
+    def loglike(self, points: ArrayLike) -> Any:
+        """ln L at one point (p,), a float, or at points (N, p), an array. Order as in `names`."""
+        x = np.asarray(points, dtype=float)
+        first, *others = self.terms
+        if x.shape == self.centre.shape:
+            chi2 = first.chi2_at_point(x)
+            for term in others:
+                chi2 += term.chi2_at_point(x)
+            return -0.5 * chi2
+        if x.shape[1:] != self.centre.shape:
+            raise DALIError(
+                f"Points have shape {x.shape}; give ({len(self.names)},) or "
+                f"(N, {len(self.names)}), in the order {', '.join(self.names)}."
+            )
+        total = first.chi2(x)
+        for term in others:
+            total += term.chi2(x)
+        total *= -0.5
+        return total
+
+    def outside(self, points: Array) -> Array:
+        """Which of the points (N, p) lie where no model call vouches for the surrogate."""
+        mask = np.zeros(len(points), dtype=bool)
+        for region in self.coverage:
+            mask |= region.outside(points)
+        for likelihood in self.likelihoods:
+            if likelihood.ceiling is not None:
+                mask |= likelihood.term.chi2(points) > likelihood.ceiling
+        return mask
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one `.npz` file, atomically."""
+        archive.write(path, self)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        if not self.likelihoods:
+            raise DALIError(
+                "This surrogate holds a theory's products and no likelihood. Serve it with "
+                "cobaya_dali.DALITheory, or rebuild it with `route: residuals`."
+            )
+        return merged([likelihood.term for likelihood in self.likelihoods])
+
+    def __repr__(self) -> str:
+        return (
+            f"<Surrogate of {', '.join(self.names)}: {self.form}, order {self.order}, "
+            f"{self.n_calls} calls, {self.verdict}>"
+        )
+
+
+# Renaming one of these classes or of their fields changes the file format.
+_SAVED_TYPES = (
+    *(Affine, Basis, Polynomial, Observed, Squares, Resummed, Coverage, Assessment),
+    *(Response, Likelihood, Derived, Products, Surrogate),
+)
+
+
+def load(path: str | os.PathLike[str]) -> Surrogate:
+    """Read a surrogate file. This runs no code from it, and needs no model."""
+    return archive.read(path, _SAVED_TYPES, _checked)
+
+
+def _checked(surrogate: object) -> Surrogate:
+    """Evaluate every part once, so that arrays which disagree show up on loading."""
+    if not isinstance(surrogate, Surrogate):
+        raise TypeError("it holds something else")
+    count = len(surrogate.names)
+    shapes = (surrogate.centre.shape, surrogate.fisher.shape, surrogate.draws.shape[1:])
+    if shapes != ((count,), (count, count), (count,)):
+        raise ValueError("its arrays do not match its parameters")
+    centre = surrogate.centre[None]
+    surrogate.outside(centre)
+    for derived in surrogate.derived:
+        derived.values(centre)
+    if surrogate.products is None:
+        surrogate.loglike(centre)
+    else:
+        surrogate.products(np.zeros(len(surrogate.products.inputs)))
+    return surrogate

@@ -1,0 +1,1 @@
+"""Reading and writing files: what users saved, and what the package saves."""

@@ -1,0 +1,1 @@
+"""The Cobaya components, each beside its commented defaults."""

@@ -1,0 +1,133 @@
+"""Serving a surrogate to any Cobaya sampler."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from cobaya.likelihood import Likelihood
+from cobaya.typing import empty_dict
+
+from cobaya_dali.core.surrogate import Surrogate, load
+from cobaya_dali.errors import DALIError
+from cobaya_dali.files.inputs import read_input
+from cobaya_dali.plugins.logged import logged
+from cobaya_dali.plugins.served import check_model, served_params, served_priors
+from cobaya_dali.plugins.watch import ExtrapolationWatch
+from cobaya_dali.routes.build import announce, build
+from cobaya_dali.routes.models import completed
+
+BUILD_OPTIONS = ("order", "form", "refine", "max_calls", "workers", "seed", "steps", "store")
+
+
+class DALILikelihood(Likelihood):
+    """A DALI surrogate (Sellentin, Quartin & Amendola 2014; Sellentin 2015) as a likelihood."""
+
+    file_base_name = "DALILikelihood"
+    bibtex_file = "dali.bibtex"
+
+    file: Any
+    model: Any
+    derived: bool
+
+    @classmethod
+    def get_modified_defaults(cls, defaults: Any, input_options: Any = empty_dict) -> Any:
+        options = {**defaults, **input_options}
+        try:
+            if options["model"]:
+                params, priors = _nested_blocks(options)
+            elif options["file"]:
+                surrogate = load(options["file"])
+                params = served_params(surrogate, _derived_names(surrogate, options["derived"]))
+                priors = served_priors(surrogate, params)
+            else:
+                return defaults
+        except DALIError:
+            # Cobaya would wrap the message in its own; `initialize` meets the error again.
+            return defaults
+        return {**defaults, "params": params, **({"prior": priors} if priors else {})}
+
+    def initialize(self) -> None:
+        # Cobaya has merged these by now, and would demand the dropped ones as inputs.
+        self._brought, self.params = list(getattr(self, "params", None) or ()), {}
+        with logged(self.log):
+            self.surrogate = self._load_or_build()
+            self.surrogate.loglike(self.surrogate.centre)
+        if not self.model:
+            announce(self.surrogate, self.log)
+        self._watch = ExtrapolationWatch(self.surrogate.outside, self.log)
+
+    def _load_or_build(self) -> Surrogate:
+        options = {n: getattr(self, n) for n in BUILD_OPTIONS if getattr(self, n) is not None}
+        if bool(self.file) == bool(self.model):
+            raise DALIError("Give either `file`, a saved surrogate, or a `model` to build one from.")
+        if self.model:
+            info = {"packages_path": self.packages_path} | read_input(self.model)
+            return build(info, route="residuals", **options)
+        if options:
+            raise DALIError(f"`{next(iter(options))}` is for building from a `model`. Remove it.")
+        return load(self.file)
+
+    def get_can_support_params(self) -> Iterable[str]:
+        return [*self.surrogate.names, *self._brought]
+
+    def get_can_provide_params(self) -> Iterable[str]:
+        return _derived_names(self.surrogate, self.derived)
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        surrogate, model = self.surrogate, provider.model
+        values = {name: entry.get("value") for name, entry in surrogate.params.items()}
+        with logged(self.log):
+            check_model(model, surrogate.names, {n: v for n, v in values.items() if isinstance(v, Real)})  # type: ignore[misc]
+            for name in surrogate.priors:
+                if name not in model.prior.external:
+                    raise DALIError(
+                        f"The surrogate was built under the external prior '{name}' "
+                        f"({surrogate.priors[name]}), which is code and is not run from a file. "
+                        "Copy it into this input's `prior` block, under that name."
+                    )
+        if lacking := [name for name in surrogate.left_exact if name not in model.likelihood]:
+            self.log.warning(
+                "The surrogate was built beside the exact likelihoods %s, which it does not hold. "
+                "Add them to this input to get the same posterior.",
+                ", ".join(lacking),
+            )
+        self._wants_derived = bool(self.output_params or model.requires_derived)
+
+    def check_cache_and_compute(self, params_values_dict: Any, *arguments: Any, **keywords: Any) -> bool:
+        """Evaluate at once: Cobaya's cache is slower, and is blind to dropped parameters."""
+        if self.timer:
+            self.timer.start()
+        inputs = self.provider.params
+        point = np.array([inputs[name] for name in self.surrogate.names], dtype=float)
+        self._watch.see(point)
+        derived = {}
+        for part in self.surrogate.derived if self._wants_derived and self.derived else ():
+            derived.update(zip(part.names, part.values(point).tolist(), strict=True))
+        logp = self.surrogate.loglike(point)
+        self._current_state = {"params": params_values_dict, "derived": derived, "logp": logp}
+        if self.timer:
+            self.timer.increment(self.log)
+        return True
+
+    def logp(self, **params: Any) -> float:
+        return self.surrogate.loglike([params[name] for name in self.surrogate.names])
+
+    def close(self, *args: Any) -> None:
+        self._watch.close()
+
+
+def _derived_names(surrogate: Surrogate, wanted: bool) -> list[str]:
+    return [name for part in surrogate.derived for name in part.names] if wanted else []
+
+
+def _nested_blocks(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A nested model's parameters and external priors, which are the user's own code."""
+    info = completed(read_input(options["model"]))
+    params = {
+        name: entry
+        for name, entry in info["params"].items()
+        if "prior" in entry or "value" in entry or (options["derived"] and not name.startswith("chi2__"))
+    }
+    return params, dict(info.get("prior") or {})

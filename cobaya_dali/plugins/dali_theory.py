@@ -1,0 +1,92 @@
+"""Serving a theory's expanded products to any likelihood."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from cobaya.typing import empty_dict
+
+from cobaya_dali.core.surrogate import Surrogate, load
+from cobaya_dali.errors import DALIError
+from cobaya_dali.plugins.logged import logged
+from cobaya_dali.plugins.served import argument_names, check_model, served_params, served_priors
+from cobaya_dali.plugins.watch import ExtrapolationWatch
+from cobaya_dali.routes.build import announce
+from cobaya_dali.routes.expanded_theory import ExpandedTheory
+
+
+class DALITheory(ExpandedTheory):
+    """A polynomial expansion of a theory's products, in the place of that theory."""
+
+    file_base_name = "DALITheory"
+    bibtex_file = "dali.bibtex"
+
+    file: Any
+
+    @classmethod
+    def get_modified_defaults(cls, defaults: Any, input_options: Any = empty_dict) -> Any:
+        try:
+            surrogate = _load(input_options.get("file"))
+        except DALIError:
+            # Cobaya would wrap the message in its own; `initialize` meets the error again.
+            return defaults
+        params = _own_params(surrogate)
+        priors = served_priors(surrogate, params)
+        return {**defaults, "params": params, **({"prior": priors} if priors else {})}
+
+    def initialize(self) -> None:
+        # Cobaya has merged these by now, and would demand the dropped ones as inputs.
+        self.params = {}
+        with logged(self.log):
+            surrogate = _load(self.file)
+        assert surrogate.products is not None
+        self.products, self._priors = surrogate.products, surrogate.priors
+        super().initialize()
+        announce(surrogate, self.log)
+        coverage = self.products.coverage
+        self._watch = coverage and ExtrapolationWatch(coverage.outside, self.log)
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        with logged(self.log):
+            check_model(provider.model, self.products.inputs, self.products.fixed)
+        for name in set(self._priors) - set(provider.model.prior.external):
+            self.log.warning("The file was built under the prior '%s', which is not applied.", name)
+
+    def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> None:
+        super().calculate(state, want_derived, **params)
+        if self._watch:
+            self._watch.see(np.array([params[name] for name in self.products.inputs]))
+
+    def close(self, *args: Any) -> None:
+        if self._watch:
+            self._watch.close()
+
+
+def _load(file: Any) -> Surrogate:
+    if not file:
+        raise DALIError("`file` is missing. Make one with `cobaya-dali build --route theory`.")
+    surrogate = load(file)
+    if surrogate.products is None:
+        raise DALIError(
+            f"{file} holds likelihoods and no theory. Serve it with cobaya_dali.DALILikelihood, "
+            "or rebuild it with `route: theory`."
+        )
+    return surrogate
+
+
+def _own_params(surrogate: Surrogate) -> dict[str, Any]:
+    """The theory's parameters and what feeds them; nuisance parameters are the likelihoods'."""
+    products = surrogate.products
+    assert products is not None
+    served = served_params(surrogate, products.held["derived"])
+
+    def arguments(name: str) -> Iterable[str]:
+        functions = (served.get(name, {}).get(tag) for tag in ("value", "derived"))
+        return [a for f in functions if isinstance(f, str) for a in argument_names(f)]
+
+    own = {*products.inputs, *products.fixed, *products.held["derived"]}
+    for _ in served:
+        own |= {argument for name in own for argument in arguments(name)}
+    own |= {n for n in served if "value" not in served[n] and arguments(n) and set(arguments(n)) <= own}
+    return {name: entry for name, entry in served.items() if name in own}

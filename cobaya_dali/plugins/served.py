@@ -1,0 +1,96 @@
+"""The parameters and priors that a surrogate file brings to a Cobaya model."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from cobaya.log import LoggedError
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.surrogate import Surrogate
+from cobaya_dali.errors import DALIError, PointError
+from cobaya_dali.posterior.expressions import is_arithmetic
+
+_PLAIN_TAGS = ("prior", "latex", "renames", "min", "max", "periodic", "drop")
+
+
+def argument_names(source: str) -> set[str]:
+    """The arguments of a lambda string."""
+    arguments = source.strip().removeprefix("lambda").partition(":")[0].split(",")
+    return {argument.strip() for argument in arguments if argument.strip() and "=" not in argument}
+
+
+class _Default(dict[str, Any]):
+    """A parameter's defaults. Two files that differ only in where to start may share it."""
+
+    def __ne__(self, other: object) -> bool:
+        tags = ("prior", "value")
+        return not isinstance(other, Mapping) or any(self.get(t) != other.get(t) for t in tags)
+
+
+def served_params(surrogate: Surrogate, computed: Sequence[str]) -> dict[str, Any]:
+    """The surrogate's `params` block, with starting points and without any unsafe function.
+
+    `computed` names the derived parameters that the component will provide.
+    """
+    served: dict[str, Any] = {}
+    waiting = dict(surrogate.params)
+    for _ in surrogate.params:
+        for name, entry in list(waiting.items()):
+            function = next((entry[t] for t in ("value", "derived") if _is_function(entry.get(t))), None)
+            if function is None:
+                usable = "prior" in entry or "value" in entry or name in computed
+            else:
+                usable = is_arithmetic(function) and argument_names(function) <= {*served, *computed}
+            if usable:
+                tags = (*_PLAIN_TAGS, "value", "derived")
+                served[name] = _Default({t: _listed(entry[t]) for t in tags if t in entry})
+                del waiting[name]
+    feeding = set().union(
+        *(argument_names(e["value"]) for e in served.values() if isinstance(e.get("value"), str))
+    )
+    for name in set(served) - feeding:
+        served[name].pop("drop", None)
+    draws = surrogate.draws
+    widths = 1 / np.sqrt(np.diag(np.linalg.pinv(np.atleast_2d(np.corrcoef(draws.T))))) * draws.std(axis=0)
+    for name, centre, width in zip(surrogate.names, surrogate.centre, widths, strict=True):
+        served[name]["ref"] = {"dist": "norm", "loc": float(centre), "scale": float(width) / 2}
+        served[name]["proposal"] = float(width)
+    return {name: served[name] for name in surrogate.params if name in served}
+
+
+def _is_function(value: Any) -> bool:
+    return not (value is None or isinstance(value, Real))
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
+
+
+def served_priors(surrogate: Surrogate, params: Mapping[str, Any]) -> dict[str, str]:
+    """The external priors that are safe to pass on."""
+    return {
+        name: source
+        for name, source in surrogate.priors.items()
+        if is_arithmetic(source) and argument_names(source) <= set(params)
+    }
+
+
+def check_model(model: Any, needed: Sequence[str], fixed: Mapping[str, float]) -> None:
+    """Refuse a model that lacks a `needed` parameter, or changes one that was `fixed`."""
+    inputs, constants = model.parameterization.input_params(), model.parameterization.constant_params()
+    for name in needed:
+        if name not in inputs:
+            raise DALIError(
+                f"The surrogate needs the parameter '{name}' as an input. Give it a `prior` or a "
+                "`value`; an entry with only `ref` or `latex` makes Cobaya take it as derived."
+            )
+    for name, value in fixed.items():
+        if name in inputs and not np.isclose(constants.get(name, np.nan), value, rtol=1e-12, atol=0):
+            raise DALIError(
+                f"The surrogate was built with {name} fixed at {value:g}, and cannot follow a "
+                f"change of it. Restore that value, or rebuild with {name} sampled."
+            )

@@ -1,0 +1,1 @@
+"""Priors, sampling and quantiles, on vectorised densities."""

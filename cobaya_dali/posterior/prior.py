@@ -1,0 +1,111 @@
+"""Cobaya's priors and parameter functions, for many points at once."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from cobaya.tools import get_external_function, get_scipy_1d_pdf
+
+from cobaya_dali.arrays import Array, Density
+from cobaya_dali.core.surrogate import Surrogate
+from cobaya_dali.errors import DALIError
+from cobaya_dali.posterior.expressions import is_arithmetic
+
+
+class Prior:
+    """The prior of the parameters `names`, from Cobaya's `params` and `prior` blocks.
+
+    Unless `trusted`, a function string is evaluated only if it is plain arithmetic.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        params: Mapping[str, Any],
+        external: Mapping[str, Any],
+        *,
+        trusted: bool,
+    ) -> None:
+        self.names = tuple(names)
+        self._params, self._trusted = params, trusted
+        self.pdfs = [_distribution(name, params[name]["prior"]) for name in names]
+        self.lower, self.upper = np.array([pdf.support() for pdf in self.pdfs], dtype=float).T
+        self.widths = np.array([pdf.ppf(0.99) - pdf.ppf(0.01) for pdf in self.pdfs])
+        flat = np.array([pdf.dist.name == "uniform" for pdf in self.pdfs])
+        self._flat_logpdf = -np.log((self.upper - self.lower)[flat]).sum()
+        self._shaped = np.flatnonzero(~flat)
+        self._functions: dict[str, Callable[..., float]] = {}
+        self._external = [
+            self._function(f"external prior '{name}'", source) for name, source in external.items()
+        ]
+
+    @classmethod
+    def of(cls, surrogate: Surrogate) -> "Prior":
+        return cls(surrogate.names, surrogate.params, surrogate.priors, trusted=False)
+
+    def __call__(self, points: Array) -> Array:
+        """The log-prior at points (N, p)."""
+        inside = ((points >= self.lower) & (points <= self.upper)).all(axis=1)
+        kept = points[inside]
+        total = np.full(len(kept), self._flat_logpdf)
+        for index in self._shaped:
+            total += self.pdfs[index].logpdf(kept[:, index])
+        for function in self._external:
+            total += self._apply(function, kept)
+        out = np.full(len(points), -np.inf)
+        out[inside] = np.where(np.isnan(total), -np.inf, total)
+        return out
+
+    def allows(self, points: Array) -> Array:
+        return np.isfinite(self(points))
+
+    def times(self, loglike: Density) -> Density:
+        """The log-posterior; `loglike` sees only points that the prior allows."""
+
+        def logpost(points: Array) -> Array:
+            values = self(points)
+            allowed = np.isfinite(values)
+            if allowed.any():
+                values[allowed] += loglike(points[allowed])
+            return np.where(np.isnan(values), -np.inf, values)
+
+        return logpost
+
+    def column(self, name: str, points: Array) -> Array:
+        """The values at `points` of a sampled or fixed parameter, or of a function of those."""
+        if name in self.names:
+            return points[:, self.names.index(name)]
+        value = self._params.get(name, {}).get("value")
+        if isinstance(value, Real):
+            return np.full(len(points), float(value))
+        if name not in self._functions:
+            self._functions[name] = self._function(f"parameter '{name}'", value)
+        return self._apply(self._functions[name], points)
+
+    def _apply(self, function: Callable[..., float], points: Array) -> Array:
+        # Users' functions take one point at a time: they may branch on their arguments.
+        names = [
+            name
+            for name, argument in inspect.signature(function).parameters.items()
+            if name in self._params or argument.default is argument.empty
+        ]
+        columns = [self.column(name, points).tolist() for name in names]
+        rows = zip(*columns, strict=True) if names else [()] * len(points)
+        return np.array([function(**dict(zip(names, row, strict=True))) for row in rows], float)
+
+    def _function(self, what: str, source: Any) -> Callable[..., float]:
+        if not (self._trusted or callable(source) or is_arithmetic(source)):
+            raise DALIError(
+                f"The {what} ({source}) is no plain arithmetic, so it is not taken from the "
+                "surrogate. Give it again with cobaya_dali.forecast.with_priors."
+            )
+        return get_external_function(source)
+
+
+def _distribution(name: str, definition: Any) -> Any:
+    try:
+        return get_scipy_1d_pdf(definition)
+    except (ValueError, TypeError) as error:
+        raise DALIError(f"The prior of '{name}' is not understood: {error}") from error

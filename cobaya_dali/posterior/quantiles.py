@@ -1,0 +1,43 @@
+"""The error measure: shifts of marginal quantiles, in standard deviations."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobaya_dali.arrays import Array
+
+LEVELS = (0.025, 0.16, 0.84, 0.975)
+
+
+class Marginals:
+    """A sample (N, p), sorted once so that it can be weighted in many ways."""
+
+    def __init__(self, points: Array) -> None:
+        self.points = points
+        self._order = np.argsort(points, axis=0).T
+        self._sorted = np.take_along_axis(points.T, self._order, axis=1)
+
+    def quantiles(self, weights: Array | None = None, levels: ArrayLike = LEVELS) -> Array:
+        """Shape (4, p). `levels` may differ between the parameters, with shape (4, p)."""
+        weights = np.ones(len(self.points)) if weights is None else weights
+        wanted = np.broadcast_to(np.transpose(levels), (len(self._order), len(LEVELS)))
+        ordered = weights[self._order] / weights.sum()
+        cumulative = np.cumsum(ordered, axis=1) - ordered / 2
+        rows = zip(wanted, cumulative, self._sorted, strict=True)
+        return np.transpose([np.interp(*row) for row in rows])
+
+    def shift(self, log_weights: Array) -> float:
+        """The largest move of a quantile, in σ, when the sample is weighted."""
+        if not np.isfinite(log_weights).any():
+            return np.inf
+        moved = self.quantiles(np.exp(log_weights - log_weights.max())) - self.quantiles()
+        return float(np.max(np.abs(moved) / self.points.std(axis=0)))
+
+
+def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The means and standard deviations of a weighted sample."""
+    mean = np.average(points, axis=0, weights=weights)
+    return mean, np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
+
+
+def effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())

@@ -1,0 +1,107 @@
+"""The products of CAMB and CLASS: which are held, how they are read, and what they can answer.
+
+`held` maps a product's key to the multipoles, redshifts, radii or wavenumbers that it covers.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from cobaya_dali.arrays import Array
+
+SPECTRA = ("Cl", "unlensed_Cl", "lensed_scal_Cl")
+BY_REDSHIFT = (
+    *("Hubble", "angular_diameter_distance", "comoving_radial_distance", "sigma8_z", "fsigma8"),
+    *("Omega_b", "Omega_cdm", "Omega_nu_massive"),
+)
+BY_PAIR = "angular_diameter_distance_2"
+PRODUCTS = (*SPECTRA, *BY_REDSHIFT, BY_PAIR, "Pk_grid", "Pk_interpolator", "sigma_R")
+NO_ARRAYS = ("CAMBdata", "CAMB_transfers", "source_Cl", "CLASS_background", "CLASS_perturbations")
+
+# CAMB's own k grid moves with the parameters, so P(k) is put on a fixed one, in 1/Mpc.
+K_MIN = 1e-4
+K_PER_DECADE = 120
+T_FIRAS = 2.7255
+
+
+def key_of(request: str | tuple[Any, ...]) -> str:
+    """A string for one of `BoltzmannBase.requested`'s keys."""
+    return request if isinstance(request, str) else "|".join(map(str, request))
+
+
+def held_by(requested: Mapping[Any, Any]) -> dict[str, dict[str, Any]]:
+    """The array products among a Boltzmann code's merged requests."""
+    return {
+        key_of(request): {
+            name: np.asarray(value).tolist()
+            for name, value in options.items()
+            if request in SPECTRA or name in ("z", "z_pairs", "R", "k_max")
+        }
+        for request, options in requested.items()
+        if key_of(request).split("|")[0] in PRODUCTS
+    }
+
+
+def wavenumbers(k_max: float) -> Array:
+    # The margin keeps the spline's end away from the last wavenumber asked for.
+    return np.geomspace(K_MIN, 1.01 * k_max, int(K_PER_DECADE * np.log10(k_max / K_MIN)) + 4)
+
+
+def read_products(theory: Any, held: Mapping[str, Mapping[str, Any]]) -> dict[str, Array]:
+    """The current products: spectra in µK² without the ℓ factor, and H in 1/Mpc."""
+    arrays: dict[str, Any] = {}
+    for key, options in held.items():
+        name, *details = key.split("|")
+        getter = getattr(theory, f"get_{name}")
+        if name in SPECTRA:
+            spectra = getter(ell_factor=False, units="FIRASmuK2")
+            arrays |= {f"{key}/{s}": spectra[s][: max(options.values()) + 1] for s in options}
+            arrays["T_cmb"] = _temperature(spectra, getter(ell_factor=False, units="muK2"))
+        elif name == "Hubble":
+            arrays[key] = getter(np.array(options["z"]), units="1/Mpc")
+        elif name == "Pk_grid":
+            k, arrays[f"{key}/z"], power = getter(details[1:], nonlinear=details[0] == "True")
+            arrays[key] = _regridded(k, power, wavenumbers(options["k_max"]))
+        elif name == "sigma_R":
+            arrays |= dict(zip((f"{key}/z", f"{key}/R", key), getter(details), strict=True))
+        else:
+            arrays[key] = getter(np.array(options["z_pairs" if name == BY_PAIR else "z"]))
+    return {key: np.array(value, dtype=float) for key, value in arrays.items()}
+
+
+def _temperature(in_firas: Mapping[str, Array], in_own: Mapping[str, Array]) -> float:
+    """The code's CMB temperature, from one spectrum in FIRAS's µK² and in its own."""
+    ratios = [in_own[s][2] / in_firas[s][2] for s in ("tt", "ee", "te") if s in in_own]
+    return round(T_FIRAS * float(np.sqrt(ratios[0])), 10) if ratios else T_FIRAS
+
+
+def _regridded(k: Array, power: Array, grid: Array) -> Array:
+    if (power > 0).all():
+        return np.exp(CubicSpline(np.log(k), np.log(power), axis=1)(np.log(grid)))
+    return CubicSpline(np.log(k), power, axis=1)(np.log(grid))
+
+
+def find_rows(held: Any, wanted: Any) -> Array:
+    """The index in `held` of each redshift, radius or pair in `wanted`; -1 where there is none."""
+    have = np.reshape(held, (len(held), -1))
+    want = np.reshape(wanted, (-1, 1, have.shape[1]))
+    distance = (np.abs(have - want) / (1e-2 + np.abs(have))).max(axis=-1)
+    return np.where(distance.min(axis=1) < 1e-6, distance.argmin(axis=1), -1)
+
+
+def shortfall(held: Mapping[str, Mapping[str, Any]], requested: Mapping[Any, Any]) -> str | None:
+    """The first request that `held` cannot answer, in words."""
+    for key, options in held_by(requested).items():
+        if key not in held:
+            return key.replace("|True", " (nonlinear)").replace("|False", " (linear)")
+        for name, wanted in options.items():
+            have = held[key].get(name)
+            if have is None:
+                return f"the {name} spectrum of {key}"
+            if np.ndim(wanted) == 0 and wanted > have:
+                return f"{key} with {name} up to {wanted:g} (it holds up to {have:g})"
+            if np.ndim(wanted) and (lacking := find_rows(have, wanted) < 0).any():
+                return f"{key} at {name} = {np.array(wanted)[lacking][0]}"
+    return None

@@ -1,0 +1,129 @@
+"""What the two routes share: the steps of a build, from the first call to the verdict."""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from cobaya.model import Model
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import Assessment
+from cobaya_dali.core.surrogate import Surrogate
+from cobaya_dali.expansion.calls import Call, Calls
+from cobaya_dali.expansion.refine import Approximation, Refined, Training, refine
+from cobaya_dali.expansion.verdict import assess, lowered, with_extrapolation
+from cobaya_dali.posterior.sampling import Chain, Target, sample, scatter_about
+from cobaya_dali.routes.models import params_of
+from cobaya_dali.routes.options import Options
+
+log = logging.getLogger("dali")
+
+T = TypeVar("T")
+
+KEPT_DRAWS = 512
+UNCHECKED = Assessment(
+    "unchecked",
+    reasons=(
+        "A Taylor expansion at one point can be off by 0.5 sigma or more: set `refine: true`, or "
+        "test it with `cobaya-dali validate`.",
+    ),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Start(Generic[T]):
+    """The Taylor expansion at `centre`, where a step of `scales` changes χ² by about 1."""
+
+    centre: Call
+    scales: Array
+    approximation: Approximation[T]
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    """A surrogate with its live posterior, which may hold likelihoods that no file can."""
+
+    surrogate: Surrogate
+    target: Target
+    route: "Route[Any]"
+
+    def sampled(self, ess: int, rng: np.random.Generator) -> tuple["Built", Chain]:
+        """A chain of the posterior, and the verdict once that chain has been checked too."""
+        surrogate = self.surrogate
+        chain = sample(self.target, surrogate.draws, ess, rng, settled=surrogate.error is not None)
+        built = self.checked(chain.points)
+        if not chain.converged:
+            reason = (
+                f"Its chain has not converged (effective size {chain.ess:.0f}): sample the file "
+                "with a nested sampler."
+            )
+            built = built._with(lowered(built.surrogate.assessment, "approximate", reason))
+        return built, chain
+
+    def checked(self, points: Array) -> "Built":
+        """Lower the verdict if the posterior sample `points` strays from the calls."""
+        outside = float(self.route.outside(self.surrogate, points).mean())
+        return self._with(with_extrapolation(self.surrogate.assessment, outside))
+
+    def _with(self, assessment: Assessment) -> "Built":
+        return replace(self, surrogate=replace(self.surrogate, assessment=assessment))
+
+
+class Route(ABC, Generic[T]):
+    """One way to expand `model`. It is the `Family` of the refinement loop."""
+
+    dimension: int
+
+    def __init__(self, model: Model, calls: Calls, options: Options, first: Call) -> None:
+        self.model, self.calls, self.options, self.first = model, calls, options, first
+        self.prior = calls.prior
+
+    @abstractmethod
+    def start(self) -> Start[T]:
+        """Find the expansion point and expand there."""
+
+    @abstractmethod
+    def coordinates(self, points: Array) -> Array:
+        """The polynomial's variables at points in the sampled parameters."""
+
+    @abstractmethod
+    def fit(self, training: Training) -> Approximation[T]:
+        """Refit to the calls."""
+
+    @abstractmethod
+    def finish(self, blank: Surrogate, result: Refined[T]) -> Surrogate:
+        """Fill in the fields that are the route's own."""
+
+    @abstractmethod
+    def outside(self, surrogate: Surrogate, points: Array) -> Array:
+        """Which points lie beyond the calls."""
+
+    @abstractmethod
+    def columns(self, surrogate: Surrogate, points: Array) -> tuple[Array, Array]:
+        """Each likelihood's ln L and each derived parameter at `points`, in the model's order."""
+
+    def build(self, rng: np.random.Generator) -> Built:
+        start = self.start()
+        centre, taylor = start.centre.point, start.approximation
+        draws = scatter_about(centre, start.scales / 2, taylor.target.logpost, rng, KEPT_DRAWS)
+        result, assessment = Refined(taylor, None, [], draws), UNCHECKED
+        if self.options.refine:
+            result = refine(self.calls, self, taylor, draws, start.scales, rng)
+            fixed = self.options.order is not None or self.options.form != "auto"
+            assessment = assess(result.checks, fixed=fixed)
+        blank = Surrogate(
+            names=self.prior.names,
+            centre=centre,
+            fisher=np.zeros((len(centre), len(centre))),
+            order=result.approximation.fit.basis.order,
+            form="paper",
+            n_calls=len(self.calls.all),
+            assessment=assessment,
+            params=params_of(self.model),
+            priors=dict(self.model.info().get("prior") or {}),
+            draws=rng.permutation(result.draws)[: max(KEPT_DRAWS, 8 * len(centre))],
+        )
+        built = Built(self.finish(blank, result), result.approximation.target, self)
+        return built.checked(result.draws)

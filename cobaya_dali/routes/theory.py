@@ -1,0 +1,190 @@
+"""The theory route: expand the slow theories' products, and run the likelihoods on them."""
+
+import json
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from cobaya.log import NoLogging
+from cobaya.model import Model
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.coverage import Coverage
+from cobaya_dali.core.surrogate import Products, Surrogate
+from cobaya_dali.expansion.calls import Call, Calls
+from cobaya_dali.expansion.refine import Approximation, Refined, Training
+from cobaya_dali.expansion.stencil import call_stencil
+from cobaya_dali.expansion.steps import allowed_offset, inward, largest_scales
+from cobaya_dali.expansion.verdict import with_derived
+from cobaya_dali.posterior.peak import curvature_at, maximise, widths_at
+from cobaya_dali.posterior.sampling import Target
+from cobaya_dali.routes.caller import Caller
+from cobaya_dali.routes.expanded_theory import ExpandedTheory
+from cobaya_dali.routes.models import guessed_steps, info_of, make_model
+from cobaya_dali.routes.options import Options
+from cobaya_dali.routes.product_fit import ProductFit, fit_products, interpolate, owners_of
+from cobaya_dali.routes.recorder import slow_parameters, theory_inputs
+from cobaya_dali.routes.route import Route, Start
+
+log = logging.getLogger("dali")
+
+NAME = "expanded theory"
+MAX_MOVES = 12
+
+Content = tuple[Products, ProductFit]
+
+
+class TheoryRoute(Route[Content]):
+    def __init__(self, model: Model, calls: Calls, options: Options, first: Call) -> None:
+        super().__init__(model, calls, options, first)
+        self._theories = calls.pool.model.slow
+        self._inputs, self._fixed = theory_inputs(model, self._theories)
+        self._slow = slow_parameters(model, self._theories)
+        self.dimension = int(self._slow.sum())
+        layout = json.loads(str(first.record()["layout"]))
+        self._layout = {key: tuple(shape) for key, shape in layout.items()}
+        self._held = json.loads(str(first.record()["held"]))
+        self._owners = owners_of(self._layout)
+        self._given = options.steps_for(self.prior.names)
+        for name in np.array(self.prior.names)[~self._slow & ~np.isnan(self._given)]:
+            log.warning("%s stays exact on the theory route, so its step is not needed.", name)
+        self._cheap: Any = None
+
+    def start(self) -> Start[Content]:
+        """Move a linear expansion to the peak of its own posterior, until it stays there."""
+        prior, limits = self.prior, largest_scales(self.prior)
+        here, steps, reach = self.first, guessed_steps(self.model, self.prior), 0.15
+        reserve = 0.5 * (self.calls.budget or 0)
+        for move in range(MAX_MOVES + 1):
+            linear = self._linear(here, steps)
+            scales = widths_at(linear.target.logpost, here.point, limits)
+            steps = np.clip(scales, steps / 10, steps * 10)
+            better = None
+            while move < MAX_MOVES and self.calls.remaining > reserve + self.dimension:
+                box = np.where(self._slow, reach * prior.widths, np.inf)
+                low, high = np.maximum(here.point - box, prior.lower), np.minimum(here.point + box, prior.upper)
+                point = maximise(linear.target.logpost, here.point, low, high, limits)
+                if linear.target.logpost(point[None])[0] - here.logpost < 0.25:
+                    break
+                (trial,) = self.calls(point[None])
+                if trial.logpost > here.logpost:
+                    better = trial
+                    break
+                reach = float(np.max(np.abs(point - here.point)[self._slow] / prior.widths[self._slow])) / 3
+            if better is None:
+                break
+            here, reach = better, min(1.5 * reach, 0.5)
+        if self.options.refine:
+            return Start(here, scales, linear)
+        steps, order = self._steps_from(scales), self.options.taylor_order
+        given = ~np.isnan(self._given[self._slow])
+        stencil = call_stencil(self.calls, here, np.diag(steps)[self._slow], np.ones(self.dimension), given, order)
+        return Start(here, scales, self._through(stencil.calls, order))
+
+    def _steps_from(self, steps: Array) -> Array:
+        self._steps = np.where(np.isnan(self._given), steps, self._given)
+        return self._steps
+
+    def _linear(self, here: Call, steps: Array) -> Approximation[Content]:
+        wanted = np.diag(self._steps_from(steps) * inward(self.prior, here.point))[self._slow]
+        offsets = np.array([allowed_offset(self.prior, here.point, row) for row in wanted])
+        answers = self.calls(here.point + offsets)
+        for offset, call in zip(offsets, list(answers), strict=True):
+            if call.failure:
+                answers += self.calls(here.point[None] + allowed_offset(self.prior, here.point, -offset))
+        return self._through([here, *(call for call in answers if not call.failure)], 1)
+
+    def _through(self, calls: list[Call], order: int) -> Approximation[Content]:
+        inputs = self.coordinates(np.array([call.point for call in calls]))
+        return self._approximation(interpolate(inputs, _products(calls), self._owners, order))
+
+    def coordinates(self, points: Array) -> Array:
+        return np.column_stack([self.prior.column(name, points) for name in self._inputs])
+
+    def fit(self, training: Training) -> Approximation[Content]:
+        def score(held_out: Array) -> float:
+            predicted = [
+                self._logpost(lambda _, row=row: row, call.point[None])[0]  # type: ignore[misc]
+                for call, row in zip(training.calls, held_out, strict=True)
+            ]
+            return training.score(np.array(predicted))
+
+        inputs, values = self.coordinates(training.points), _products(training.calls)
+        order = self.options.order
+        return self._approximation(fit_products(inputs, training.weights, values, self._owners, score, order))
+
+    def _approximation(self, fitted: ProductFit) -> Approximation[Content]:
+        products = Products(
+            tuple(self._inputs), self._fixed, self._layout, self._held, fitted.polynomial(), fitted.signs
+        )
+        self._cheap = self._cheap or self._cheap_model(products)
+        fast = None if self._slow.all() else np.flatnonzero(~self._slow)
+        target = Target(lambda points: self._logpost(products, points), costly=True, fast=fast)
+        return Approximation(target, fitted.fit, (products, fitted))
+
+    def _cheap_model(self, products: Products) -> Model:
+        """The user's model with the expanded theory in place of the slow ones."""
+        info = info_of(self.model)
+        kept = {n: t for n, t in info["theory"].items() if n not in self._theories}
+        info["theory"] = {NAME: {"external": ExpandedTheory, "products": products}, **kept}
+        # A wild product is no reason to stop, and the components have introduced themselves.
+        with NoLogging(logging.WARNING):
+            model = make_model(info | {"stop_at_error": False})
+        Caller(model).prime(self.first.record())
+        return model
+
+    def _serving(self, predict: Callable[[Array], Array]) -> Model:
+        theory = self._cheap.theory[NAME]
+        if theory.predict is not predict:
+            theory.predict = predict
+            self._cheap.set_cache_size(3)  # this empties the caches
+        return self._cheap
+
+    def _logpost(self, predict: Callable[[Array], Array], points: Array) -> Array:
+        model = self._serving(predict)
+        with np.errstate(all="ignore"):
+            values = [model.logposterior(x, return_derived=False, _no_check=True).logpost for x in points]
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def finish(self, blank: Surrogate, result: Refined[Content]) -> Surrogate:
+        (products, fitted), training = result.approximation.content, result.training
+        assessment, logpost = blank.assessment, result.approximation.target.logpost
+        if training:
+            near = self.coordinates(np.array([call.point for call in training.near]))
+            products = replace(products, coverage=Coverage.around(near))
+            names = [n for n in self._held["derived"] if n in self.model.output_params]
+            keys = list(self._layout)
+            columns = [np.searchsorted(self._owners, keys.index(f"derived/{n}")) for n in names]
+            errors = (fitted.held_out() - fitted.values)[:, columns]
+            draws = products(self.coordinates(blank.draws))[:, columns]
+            assessment = with_derived(assessment, names, errors, training.weights, draws)
+
+        def loglike(points: Array) -> Array:
+            return logpost(points) - np.maximum(self.prior(points), -1e300)
+
+        steps = 0.02 * widths_at(logpost, blank.centre, largest_scales(self.prior))
+        return replace(
+            blank,
+            fisher=curvature_at(loglike, blank.centre, steps),
+            form="theory",
+            assessment=assessment,
+            products=products,
+            left_exact=tuple(self.model.likelihood),
+            provenance={"route": "theory", "steps": np.diag(self._steps)[self._slow].tolist()},
+        )
+
+    def outside(self, surrogate: Surrogate, points: Array) -> Array:
+        coverage = surrogate.products and surrogate.products.coverage
+        return coverage.outside(self.coordinates(points)) if coverage else np.zeros(len(points), bool)
+
+    def columns(self, surrogate: Surrogate, points: Array) -> tuple[Array, Array]:
+        assert surrogate.products is not None
+        model = self._serving(surrogate.products)
+        loglikes, derived = zip(*(model.loglikes(point) for point in points), strict=True)
+        return np.array(loglikes), np.array(derived, dtype=float)
+
+
+def _products(calls: list[Call]) -> Array:
+    return np.array([call.record()["products"] for call in calls])
