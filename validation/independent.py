@@ -53,8 +53,7 @@ def halves_error(points, weights=None):
     """A sample's own error: half the distance between its two halves."""
     weights = np.ones(len(points)) if weights is None else weights
     first, second = (
-        summarise(points[part], weights[part])
-        for part in np.array_split(np.arange(len(points)), 2)
+        summarise(points[part], weights[part]) for part in np.array_split(np.arange(len(points)), 2)
     )
     return error(first, second) / 2
 

@@ -8,7 +8,7 @@ from cobaya.tools import resolve_packages_path
 FOLDER = Path(resolve_packages_path() or ".") / "data" / "bao_data" / "desi_bao_dr2"
 if not FOLDER.is_dir():
     raise ImportError(f"{FOLDER} is missing; get it with cobaya-install, as desi_alone.yaml says")
-TABLE = np.loadtxt(FOLDER / "desi_gaussian_bao_ALL_GCcomb_mean.txt", dtype=str)
+TABLE = np.genfromtxt(FOLDER / "desi_gaussian_bao_ALL_GCcomb_mean.txt", dtype=str)
 Z, KINDS = TABLE[:, 0].astype(float), TABLE[:, 2]
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 # Each row holds the quadrature's redshifts, and then the measurement's own.

@@ -10,12 +10,15 @@ from functools import cache, cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.special import expit
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.limits import check_size, count_monomials
 
 # Numbers in one chunk of a batch: few enough to stay in the processor's cache.
 CHUNK_NUMBERS = 60_000
+# Gives a ramp about the range of the other, standardised, coordinates.
+RAMP_HEIGHT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,10 @@ class Affine:
     def after(self, inner: "Affine") -> "Affine":
         """The map x -> self(inner(x))."""
         return Affine(inner.matrix @ self.matrix, self(inner.shift))
+
+    def beside(self, other: "Affine") -> "Affine":
+        """The map to both sets of coordinates."""
+        return Affine(np.hstack([self.matrix, other.matrix]), np.append(self.shift, other.shift))
 
 
 @cache
@@ -68,12 +75,20 @@ def _products(variables: int, order: int) -> list[tuple[int, slice, slice]]:
     return plan
 
 
+def _to_ramps(values: Array) -> None:
+    values[...] = RAMP_HEIGHT * expit(values)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """All monomials up to degree `order` in the coordinates `frame`."""
+    """All monomials up to degree `order` in the coordinates `frame`.
+
+    The last `ramps` coordinates first pass through the logistic function, times RAMP_HEIGHT.
+    """
 
     frame: Affine
     order: int
+    ramps: int = 0
 
     def __post_init__(self) -> None:
         check_size(self.variables, self.order)
@@ -91,6 +106,8 @@ class Basis:
         matrix, shift, first, others = self._single
         z = point.dot(matrix)
         z += shift
+        if self.ramps:
+            _to_ramps(z[-1 - self.ramps : -1])
         values = z[first]
         for factor in others:
             values *= z[factor]
@@ -118,6 +135,8 @@ class Basis:
         linear = out[: self.variables]
         np.matmul(self.frame.matrix.T, points.T, out=linear)
         linear += self.frame.shift[:, None]
+        if self.ramps:
+            _to_ramps(linear[-self.ramps :])
         for variable, source, target in _products(self.variables, self.order):
             np.multiply(out[source], out[variable], out=out[target])
         out[-1] = 1.0

@@ -1,29 +1,30 @@
-"""Weighted polynomial fits with a learnt penalty on each monomial.
-
-The penalty is a Gaussian prior on the coefficients. Its logarithm is linear in a monomial's
-powers, so a few numbers say how far each variable stays linear. They maximise the evidence.
-Order and coordinates are then chosen by the leave-one-out error, which has a closed form.
-"""
+"""Weighted polynomial fits, whose order and coordinates are chosen by leave-one-out error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
-from scipy.optimize import minimize
-from scipy.special import gammaln
+from scipy.linalg import solve_triangular
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import standardising, whitening
 from cobaya_dali.core.limits import MAX_MONOMIALS, count_monomials
-from cobaya_dali.core.polynomial import Basis, exponents
+from cobaya_dali.core.polynomial import Affine, Basis
+from cobaya_dali.expansion.penalty import Data, Evidence, initial_penalty, tune_ramps
+from cobaya_dali.expansion.ramps import guess_ramp
 
 MAX_AUTO_ORDER = 8
 MAX_AUTO_MONOMIALS = 800
 # A higher order must beat a lower one by this factor, since it extrapolates worse.
-GAIN = 0.93
-# The weakest penalty, relative to the data, that keeps the normal equations definite.
-LOG_VARIANCE_CAP = 28.0
+GAIN = 0.9
+# A ramp is tried if it removes this share of the misfit, and kept for this gain.
+MAX_RAMPS = 2
+RAMP_SHARE = 0.3
+RAMP_GAIN = 0.7
+RAMP_MONOMIALS = 250
+# An error that is not worth a ramp; a tenth of it is not worth another order.
+GOOD_ENOUGH = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,113 +50,130 @@ class Fit:
         return self.leave_one_out @ rows[:-1] + rows[-1]
 
 
+@dataclass(frozen=True, eq=False)
+class Advice:
+    """What a fit is told besides its data.
+
+    `order` is the user's, and rules out ramps. `earlier` is the last fit, whose ramps are tried
+    again. Each of the `false_modes` that fits grew beyond the calls, where a leave-one-out
+    error is blind, raises the bar for a high order.
+    """
+
+    order: int | None = None
+    earlier: Basis | None = None
+    false_modes: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    fit: Fit
+    error: float
+    hat: Array
+
+
 def best_fit(
     points: Array,
     weights: Array,
     rows: Array,
+    advice: Advice,
     score: Callable[[Fit], float] | None = None,
-    order: int | None = None,
 ) -> Fit:
     """The fit of lowest `score`, by default its leave-one-out error in `rows`."""
+
+    def own_error(fit: Fit) -> float:
+        errors = (fit.held_out(rows) - rows[:-1] - rows[-1]) * weights[:, None]
+        return float(np.sqrt(np.square(errors).mean()))
+
     values = rows[:-1] * weights[:, None]
     if values.shape[1] > len(values):
         values = np.linalg.qr(values.T, mode="r").T
-
-    def own_error(fit: Fit) -> float:
-        return float(np.linalg.norm((fit.held_out(rows) - rows[:-1] - rows[-1]) * weights[:, None]))
-
-    count = points.shape[1]
-    near = points[weights >= min(0.2, np.sort(weights)[::-1][: 3 * count].min())]
-    frames = [standardising(near), whitening(near)][: 1 if count == 1 else 2]
-    penalties = [_initial_penalty(count) for _ in frames]
-    best, lowest, misses = None, np.inf, 0
-    for degree in [order] if order else _orders(count, len(points)):
-        misses += 1
-        bar = GAIN * lowest
-        for index, frame in enumerate(frames[: 1 if degree == 1 else 2]):
-            fit, penalties[index] = _fit(Basis(frame, degree), points, weights, values, penalties[index])
-            error = (score or own_error)(fit)
-            if best is None or error < bar:
-                best, lowest, bar, misses = fit, error, error, 0
-        if misses == 2 or lowest < 1e-4:
-            break
-    assert best is not None
-    return best
+    u, sizes, _ = np.linalg.svd(values, full_matrices=False)
+    data = Data(points, weights, (u * sizes)[:, sizes >= 1e-7 * sizes[0]])
+    return _Search(data, advice, score or own_error).run()
 
 
-def _orders(variables: int, calls: int) -> list[int]:
-    limit = min(MAX_AUTO_MONOMIALS, 3 * calls)
-    return [
-        order
-        for order in range(1, MAX_AUTO_ORDER + 1)
-        if count_monomials(variables, order) <= (MAX_MONOMIALS if order <= 2 else limit)
-    ]
+class _Search:
+    def __init__(self, data: Data, advice: Advice, score: Callable[[Fit], float]) -> None:
+        self._data, self._advice, self._score = data, advice, score
+        self._calls, self._count = data.points.shape
+        least = min(0.2, np.sort(data.weights)[::-1][: 3 * self._count].min())
+        near = data.points[data.weights >= least]
+        self._standard, self._white = standardising(near), whitening(near)
+
+    def run(self) -> Fit:
+        if self._advice.order:
+            return self._over_orders([], [self._advice.order]).fit
+        best = latest = self._over_orders([], self._orders(0))
+        ramps: list[Affine] = []
+        while len(ramps) < MAX_RAMPS and best.error > GOOD_ENOUGH:
+            if self._calls < 10 * (self._count + 1) or not (ramps := self._one_more(ramps, latest)):
+                break
+            latest = self._over_orders(ramps, self._orders(len(ramps))[1:])
+            if latest.error > RAMP_GAIN * best.error:
+                break
+            best = latest
+        return best.fit
+
+    def _orders(self, ramps: int, most: int = MAX_AUTO_MONOMIALS) -> list[int]:
+        sizes = {k: count_monomials(self._count + ramps, k) for k in range(1, MAX_AUTO_ORDER + 1)}
+        limit = min(most, 3 * self._calls)
+        return [k for k, size in sizes.items() if size <= (MAX_MONOMIALS if k <= 2 else limit)]
+
+    def _one_more(self, ramps: list[Affine], present: _Trial) -> list[Affine]:
+        """The tuned `ramps` and one more, or none if no further ramp promises a gain."""
+        if count_monomials(self._count + len(ramps) + 1, 2) > RAMP_MONOMIALS:
+            return []
+        guesses = [
+            guess_ramp(self._white, self._data, present.hat, tilted) for tilted in (False, True)
+        ]
+        starts = [[*ramps, ramp] for ramp, share in guesses if share > RAMP_SHARE]
+        earlier = self._advice.earlier
+        if earlier and earlier.ramps > len(ramps):
+            starts.append(_columns(earlier.frame)[self._count :][: len(ramps) + 1])
+        order = min(self._orders(len(ramps) + 1, RAMP_MONOMIALS)[-1], 4)
+        sizes = 1 / np.diag(self._standard.matrix)
+        tuned = [
+            tune_ramps(_basis(self._standard, start, order), self._data, self._white, sizes)
+            for start in starts
+        ]
+        return _columns(min(tuned, key=lambda pair: pair[1])[0]) if tuned else []
+
+    def _over_orders(self, ramps: list[Affine], orders: list[int]) -> _Trial:
+        """Raise the order in both frames, until two orders in a row bring nothing."""
+        penalties = [initial_penalty(self._count + len(ramps))] * 2
+        trials: list[_Trial] = []
+        for order in orders:
+            gain = GAIN * (0.8**self._advice.false_modes if order > 4 else 1)
+            bar = gain * trials[-1].error if trials else np.inf
+            for index, frame in enumerate((self._standard, self._white)[: min(order, 2)]):
+                basis = _basis(frame, ramps, order)
+                evidence = Evidence(basis, self._data)
+                penalties[index] = evidence.learn(penalties[index])
+                fit, hat = _solved(basis, evidence, penalties[index], self._data.weights)
+                if (error := self._score(fit)) < bar or not trials:
+                    trials.append(_Trial(fit, bar := error, hat))
+            if order - trials[-1].fit.basis.order == 2 or trials[-1].error < GOOD_ENOUGH / 10:
+                break
+        return trials[-1]
 
 
-def _traits(basis: Basis) -> Array:
-    """What a monomial's log prior variance is linear in."""
-    powers = exponents(basis.variables, basis.order)
-    degree = powers.sum(axis=1)
-    curved = (degree > 1)[:, None]
-    # With this term at weight 1 the prior is the same in rotated coordinates.
-    orderings = gammaln(degree + 1) - gammaln(powers + 1).sum(axis=1)
-    excess = np.maximum(degree - 2, 0)
-    shared = [degree <= 1, degree > 1, excess, excess**2 / 4, orderings]
-    return np.column_stack([*shared, powers * curved, (powers > 0) * curved]).astype(float)
+def _basis(frame: Affine, ramps: list[Affine], order: int) -> Basis:
+    return Basis(reduce(Affine.beside, ramps, frame), order, len(ramps))
 
 
-def _initial_penalty(variables: int) -> Array:
-    return np.concatenate([[16.0, 9.0, -3.0, 0.0, 1.0], np.zeros(2 * variables)])
+def _columns(frame: Affine) -> list[Affine]:
+    return [Affine(frame.matrix[:, [j]], frame.shift[[j]]) for j in range(len(frame.shift))]
 
 
-def _fit(
-    basis: Basis, points: Array, weights: Array, values: Array, start: Array
-) -> tuple[Fit, Array]:
-    design = basis.at(points) * weights[:, None]
-    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-8)
-    design = design / norms
-    evidence = _Evidence(design, values, _traits(basis), 2 * np.log(norms))
-    penalty = start
-    if values.any():
-        penalty = minimize(evidence, start, jac=True, method="L-BFGS-B", options={"maxfun": 25}).x
+def _solved(basis: Basis, evidence: Evidence, penalty: Array, weights: Array) -> tuple[Fit, Array]:
+    """The fit under a penalty, and its hat matrix."""
     ridge = np.diag(np.exp(-evidence.log_variances(penalty)[0] / 2))
-    q, r = np.linalg.qr(np.vstack([design, ridge]))
-    q = q[: len(points)]
-    spread = solve_triangular(r, np.eye(len(r))) / norms[:, None]
+    q, r = np.linalg.qr(np.vstack([evidence.design, ridge]))
+    q = q[: len(weights)]
+    spread = solve_triangular(r, np.eye(len(r))) / evidence.norms[:, None]
     hat = q @ q.T
-    leverage = np.diag(hat).copy()
-    np.fill_diagonal(hat, 0)
-    leave_one_out = hat * weights / (weights * np.maximum(1 - leverage, 1e-14))[:, None]
-    return Fit(basis, spread @ q.T * weights, leave_one_out, spread), penalty
-
-
-class _Evidence:
-    """-2 ln (evidence) of a penalty and its gradient, with the noise level profiled out."""
-
-    def __init__(self, design: Array, values: Array, traits: Array, offset: Array) -> None:
-        self._design, self._values, self._traits, self._offset = design, values, traits, offset
-        self._gram, self._projected = design.T @ design, design.T @ values
-        variables = (traits.shape[1] - 5) // 2
-        self._centre = _initial_penalty(variables)
-        self._widths = np.concatenate([[30, 30, 5, 1, 1], np.full(2 * variables, 3.0)])
-
-    def log_variances(self, penalty: Array) -> tuple[Array, Array]:
-        """Each coefficient's log prior variance, smoothly capped, and the slope of the cap."""
-        raw = np.maximum(self._traits @ penalty + self._offset, -60)
-        capped = -np.logaddexp(-raw, -LOG_VARIANCE_CAP)
-        return capped, np.exp(capped - raw)
-
-    def __call__(self, penalty: Array) -> tuple[float, Array]:
-        log_variances, slope = self.log_variances(penalty)
-        ridge = np.exp(-log_variances)
-        factor = cho_factor(self._gram + np.diag(ridge), lower=True, check_finite=False)
-        coefficients = cho_solve(factor, self._projected, check_finite=False)
-        shrinkage = ridge * np.square(coefficients).sum(axis=1)
-        misfit = np.square(self._values - self._design @ coefficients).sum() + shrinkage.sum()
-        inverse = np.tril(lapack.dtrtri(factor[0], lower=True)[0])
-        calls = len(self._design)
-        deviation = (penalty - self._centre) / self._widths
-        value = calls * np.log(misfit) + 2 * np.log(np.diag(factor[0])).sum() + log_variances.sum()
-        by_monomial = 1 - ridge * np.square(inverse).sum(axis=0) - calls * shrinkage / misfit
-        gradient = self._traits.T @ (by_monomial * slope) + 2 * deviation / self._widths
-        return float(value + deviation @ deviation), gradient
+    leverage = np.diag(hat)
+    others = (
+        (hat - np.diag(leverage)) * weights / (weights * np.maximum(1 - leverage, 1e-14))[:, None]
+    )
+    return Fit(basis, spread @ q.T * weights, others, spread), hat

@@ -31,7 +31,9 @@ def observed_record(name: str, data: Observed) -> Record:
 
 
 def observed_in(record: Record, name: str) -> Observed:
-    return Observed(record[f"{name}/data"], record[f"{name}/modes"], record.get(f"{name}/data_root"))
+    return Observed(
+        record[f"{name}/data"], record[f"{name}/modes"], record.get(f"{name}/data_root")
+    )
 
 
 class Piece:
@@ -137,4 +139,6 @@ def forms_to_try(pieces: Sequence[Piece], form: str) -> list[str]:
 
 def cheapest_of_best(errors: dict[str, float]) -> str:
     """The first form whose error in ln P is about as low as any."""
-    return next(form for form, error in errors.items() if error <= 1.3 * min(errors.values()) + 0.003)
+    return next(
+        form for form, error in errors.items() if error <= 1.3 * min(errors.values()) + 0.003
+    )

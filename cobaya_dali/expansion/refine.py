@@ -2,17 +2,24 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.coverage import whitening
+from cobaya_dali.core.coverage import Coverage, whitening
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.expansion.calls import Call, Calls
-from cobaya_dali.expansion.fit import Fit
-from cobaya_dali.expansion.verdict import Check, Errors, implied_shift, near_failures
+from cobaya_dali.expansion.fit import Advice, Fit
+from cobaya_dali.expansion.verdict import (
+    OUTSIDE_WARNING,
+    Check,
+    Errors,
+    implied_shift,
+    near_failures,
+    posterior_edge,
+)
 from cobaya_dali.posterior.quantiles import Marginals
 from cobaya_dali.posterior.sampling import Ensemble, Target
 
@@ -44,6 +51,7 @@ class Training:
     calls: list[Call]
     weights: Array
     score: Callable[[Array], float]
+    advice: Advice
 
     @property
     def points(self) -> Array:
@@ -86,6 +94,7 @@ def refine(
     current: Approximation[T],
     start: Array,
     scales: Array,
+    order: int | None,
     rng: np.random.Generator,
 ) -> Refined[T]:
     """Improve `current`, whose posterior is near the points `start`.
@@ -94,10 +103,11 @@ def refine(
     """
     core, wide = _explore(current.target, start, rng, heat=True)
     checks: list[Check] = []
+    false_modes = 0
     training, drawn, pairs = None, set[Call](), list[tuple[float, float]]()
     while size := _batch_size(calls, family.dimension, first=not checks):
         twins = TWINS if _may_be_noise(checks) and size >= 5 * TWINS and len(pairs) < 12 else 0
-        points = _choose(calls, family, current.fit, core, wide, size - twins, rng)
+        points = _choose(calls, family, current, core, wide, size - twins, rng)
         answers = calls(np.vstack([points, _twins(calls, points[:twins], core, rng)]))
         batch = [call for call in answers[: len(points)] if not call.failure]
         drawn.update(batch)
@@ -105,7 +115,9 @@ def refine(
         pairs += _pair_differences(tested, answers[:twins], answers[len(points) :])
         if not batch:
             continue
-        training = _training(calls, drawn, scales)
+        false_modes += _shows_false_mode(calls, tested, batch)
+        advice = Advice(order, tested.fit.basis, false_modes)
+        earlier, training = training, _training(calls, drawn, scales, advice)
         current = family.fit(training)
         best = np.array([call.point for call in training.near])
         start = np.vstack([rng.permutation(wide)[: 4 * len(best) + 500], best])
@@ -118,10 +130,22 @@ def refine(
         )
         if _settled(checks):
             break
+        strayed = _strays(core, training) > OUTSIDE_WARNING > _strays(tested_core, training)
+        if earlier and strayed and not calls.remaining:
+            # No call is left to test where the refit went, so the tested surrogate stands.
+            checks[-1] = replace(last, moved=0.0)
+            return Refined(tested, earlier, checks, tested_core)
     return Refined(current, training, checks, core)
 
 
-def _explore(target: Target, start: Array, rng: np.random.Generator, heat: bool) -> tuple[Array, Array]:
+def _strays(sample: Array, training: Training) -> float:
+    """The share of `sample` that lies beyond the calls."""
+    return float(Coverage.around(np.array([c.point for c in training.near])).outside(sample).mean())
+
+
+def _explore(
+    target: Target, start: Array, rng: np.random.Generator, heat: bool
+) -> tuple[Array, Array]:
     """Samples of the posterior, and of a tempered one that reaches about 2 σ further."""
     walkers = Ensemble(target, start, rng)
     (walkers.anneal if heat else walkers.settle)(1 + 4 / np.sqrt(start.shape[1]))
@@ -150,20 +174,22 @@ def _settled(checks: list[Check]) -> bool:
         return small and check.misfit <= slack * SETTLED_MISFIT
 
     # One check can be lucky, so it needs the backing of the one before or a wide margin.
-    return fine(checks[-1], 0.25) or (len(checks) > 1 and fine(checks[-1], 1) and fine(checks[-2], 3))
+    return fine(checks[-1], 0.25) or (
+        len(checks) > 1 and fine(checks[-1], 1) and fine(checks[-2], 3)
+    )
 
 
 def _choose(
     calls: Calls,
     family: Family[Any],
-    fit: Fit,
+    current: Approximation[Any],
     core: Array,
     wide: Array,
     size: int,
     rng: np.random.Generator,
 ) -> Array:
     """New points: random ones from both samples, then those where the fit is least sure."""
-    candidates = []
+    candidates, fit = [], current.fit
     for sample in (core, wide):
         sample = rng.permutation(np.unique(sample, axis=0))
         avoided = near_failures(sample, *_failures(calls))
@@ -173,7 +199,9 @@ def _choose(
     pool = np.vstack([chosen, candidates[0][random:], candidates[1][random:]])
     if fit.spread is None:
         return chosen
-    features = fit.basis.at(family.coordinates(pool)) @ fit.spread
+    heights = current.target.logpost(pool)
+    relevance = Errors.between(heights, heights, heights.max(), pool.shape[1]).weights
+    features = fit.basis.at(family.coordinates(pool)) @ fit.spread * relevance[:, None]
     covariance = features @ features.T
     taken: list[int] = []
     for turn in range(min(size, len(pool))):
@@ -210,7 +238,16 @@ def _pair_differences(
     return pairs
 
 
-def _training(calls: Calls, drawn: set[Call], scales: Array) -> Training:
+def _shows_false_mode(calls: Calls, tested: Approximation[Any], batch: list[Call]) -> bool:
+    """Whether a high order put inside the posterior a point that lies far outside it."""
+    points = np.array([call.point for call in batch])
+    peak, edge = max(call.logpost for call in calls.all), posterior_edge(points.shape[1])
+    claimed = 2 * (peak - tested.target.logpost(points)) < 2 * edge
+    remote = np.array([2 * (peak - call.logpost) > 8 * edge for call in batch])
+    return tested.fit.basis.order > 3 and bool((claimed & remote).any())
+
+
+def _training(calls: Calls, drawn: set[Call], scales: Array, advice: Advice) -> Training:
     answered = [call for call in calls.all if not call.failure]
     scaled = np.array([call.point for call in answered]) / scales
     kept: list[int] = []
@@ -229,7 +266,7 @@ def _training(calls: Calls, drawn: set[Call], scales: Array) -> Training:
     def score(predicted: Array) -> float:
         return Errors.between(exact[scored], predicted[scored], peak, dimension).typical
 
-    return Training(used, np.maximum(1 / (1 + depth / (4 * dimension)), 1e-12), score)
+    return Training(used, np.maximum(1 / (1 + depth / (4 * dimension)), 1e-12), score, advice)
 
 
 def _check(

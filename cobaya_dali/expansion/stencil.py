@@ -44,7 +44,9 @@ def call_stencil(
     rounds = 0
     for _ in range(50 * len(lengths)):
         grids = _grids(sides, order)
-        nodes, places = np.unique(np.vstack([grid for grid, _ in grids]), axis=0, return_inverse=True)
+        nodes, places = np.unique(
+            np.vstack([grid for grid, _ in grids]), axis=0, return_inverse=True
+        )
         points = centre.point + (nodes * lengths) @ directions
         bad = ~calls.prior.allows(points)
         if not bad.any():

@@ -43,7 +43,9 @@ def allowed_offset(prior: Prior, point: Array, offset: Array) -> Array:
     return trials[allowed.argmax()] if allowed.any() else 0 * offset
 
 
-def probe_axes(calls: Calls, centre: Call, residuals: Residuals, guess: Array, given: Array) -> Axes:
+def probe_axes(
+    calls: Calls, centre: Call, residuals: Residuals, guess: Array, given: Array
+) -> Axes:
     """Find the scales, by one or two calls for each parameter that has no `given` step."""
     prior, origin = calls.prior, residuals(centre)
     caps, unit = largest_scales(prior), np.eye(len(guess))

@@ -23,6 +23,11 @@ OUTSIDE_LIMIT = 0.2
 FEWEST_CHECKS = 12
 
 
+def posterior_edge(dimension: int) -> float:
+    """The Δχ² within which 95 % of a Gaussian posterior lies."""
+    return float(chi2.ppf(0.95, dimension))
+
+
 @dataclass(frozen=True, eq=False)
 class Errors:
     """Exact minus approximate ln P at some points, and how much each point matters."""
@@ -33,7 +38,7 @@ class Errors:
     @classmethod
     def between(cls, exact: Array, approximate: Array, peak: float, dimension: int) -> "Errors":
         """A point matters if either density puts it inside the posterior or not far out."""
-        edge = chi2.ppf(0.95, dimension)
+        edge = posterior_edge(dimension)
         with np.errstate(invalid="ignore", over="ignore"):
             depth = 2 * np.maximum(peak - np.fmax(exact, approximate), 0)
             values = np.nan_to_num(exact - approximate, nan=0.0)
@@ -52,7 +57,9 @@ class Errors:
         return 2 * float(np.sqrt(np.average((self.values - mean) ** 2, weights=self.weights**2)))
 
 
-def implied_shift(errors: Errors, points: Array, sample: Marginals, rng: np.random.Generator) -> float:
+def implied_shift(
+    errors: Errors, points: Array, sample: Marginals, rng: np.random.Generator
+) -> float:
     """The shift of the quantiles of `sample` that the `errors` at `points` make likely.
 
     Only the part of an error that follows a single parameter moves that parameter's quantiles.
@@ -120,7 +127,9 @@ class Check:
 def assess(checks: list[Check], *, fixed: bool) -> Assessment:
     """The verdict of the last check. `fixed` says that the user set the order or the form."""
     if not checks:
-        return Assessment("unchecked", reasons=("No calls were left for a check: raise `max_calls`.",))
+        return Assessment(
+            "unchecked", reasons=("No calls were left for a check: raise `max_calls`.",)
+        )
     last, reasons = checks[-1], []
     verdict = verdict_for(last.error)
     if last.failing > RELIABLE_ERROR:
@@ -134,7 +143,9 @@ def assess(checks: list[Check], *, fixed: bool) -> Assessment:
             f"moved the posterior by {min(last.moved, 99):.2f} sigma."
         )
     if last.misfit > RELIABLE_MISFIT:
-        verdict = worst(verdict, "approximate" if last.misfit < APPROXIMATE_MISFIT else "unreliable")
+        verdict = worst(
+            verdict, "approximate" if last.misfit < APPROXIMATE_MISFIT else "unreliable"
+        )
         reasons.append(f"Its chi2 is off by {last.misfit:.1f} r.m.s., which can bend the contours.")
     if last.points < FEWEST_CHECKS:
         verdict = worst(verdict, "approximate")

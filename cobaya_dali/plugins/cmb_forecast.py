@@ -33,7 +33,11 @@ class CMBForecast(MomentsLikelihood):
     def _set_up(self) -> None:
         if not self.is_forecast:
             raise DALIError("`fiducial` is missing. Give the true value of each sampled parameter.")
-        listed = self.spectra.replace(",", " ").split() if isinstance(self.spectra, str) else self.spectra
+        listed = (
+            self.spectra.replace(",", " ").split()
+            if isinstance(self.spectra, str)
+            else self.spectra
+        )
         self._spectra = [str(name).lower() for name in listed or ()]
         for name in self._spectra:
             require_known(name, ("tt", "te", "ee", "bb"), "spectrum")
@@ -44,10 +48,16 @@ class CMBForecast(MomentsLikelihood):
         self._ell = ell = np.arange(l_min, whole_number(self.l_max, "l_max", l_min) + 1)
         f_sky, noise = self._number("f_sky"), self._number("noise")
         if not 0 < f_sky <= 1:
-            raise DALIError(f"`f_sky` is a fraction of the sky, above 0 and up to 1, not {f_sky:g}.")
-        polarised = np.sqrt(2) * noise if respelled(self.noise_pol) is None else self._number("noise_pol")
+            raise DALIError(
+                f"`f_sky` is a fraction of the sky, above 0 and up to 1, not {f_sky:g}."
+            )
+        polarised = (
+            np.sqrt(2) * noise if respelled(self.noise_pol) is None else self._number("noise_pol")
+        )
         # Past the cap a multipole holds no information, and the exponential would overflow.
-        blur = np.minimum(ell * (ell + 1) * (self._number("beam") * ARCMIN) ** 2 / (8 * np.log(2)), 200)
+        blur = np.minimum(
+            ell * (ell + 1) * (self._number("beam") * ARCMIN) ** 2 / (8 * np.log(2)), 200
+        )
         levels = np.array([noise if field == "t" else polarised for field in self._fields])
         self._noise = np.exp(blur)[:, None, None] * np.diag(levels * ARCMIN) ** 2
         self._modes = (2 * ell + 1) * f_sky
@@ -66,7 +76,9 @@ class CMBForecast(MomentsLikelihood):
         return {self._product: dict.fromkeys(self._spectra, int(self._ell[-1]))}
 
     def _evaluate(self, params: Mapping[str, float]) -> Moments:
-        spectra = getattr(self.provider, f"get_{self._product}")(ell_factor=False, units="FIRASmuK2")
+        spectra = getattr(self.provider, f"get_{self._product}")(
+            ell_factor=False, units="FIRASmuK2"
+        )
         covariance = self._noise.copy()
         for name in self._spectra:
             row, column = (self._fields.index(field) for field in name)

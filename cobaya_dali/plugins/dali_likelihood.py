@@ -60,7 +60,9 @@ class DALILikelihood(Likelihood):
     def _load_or_build(self) -> Surrogate:
         options = {n: getattr(self, n) for n in BUILD_OPTIONS if getattr(self, n) is not None}
         if bool(self.file) == bool(self.model):
-            raise DALIError("Give either `file`, a saved surrogate, or a `model` to build one from.")
+            raise DALIError(
+                "Give either `file`, a saved surrogate, or a `model` to build one from."
+            )
         if self.model:
             info = {"packages_path": self.packages_path} | read_input(self.model)
             return build(info, route="residuals", **options)
@@ -79,7 +81,9 @@ class DALILikelihood(Likelihood):
         surrogate, model = self.surrogate, provider.model
         values = {name: entry.get("value") for name, entry in surrogate.params.items()}
         with logged(self.log):
-            check_model(model, surrogate.names, {n: v for n, v in values.items() if isinstance(v, Real)})  # type: ignore[misc]
+            check_model(
+                model, surrogate.names, {n: v for n, v in values.items() if isinstance(v, Real)}
+            )  # type: ignore[misc]
             for name in surrogate.priors:
                 if name not in model.prior.external:
                     raise DALIError(
@@ -95,7 +99,9 @@ class DALILikelihood(Likelihood):
             )
         self._wants_derived = bool(self.output_params or model.requires_derived)
 
-    def check_cache_and_compute(self, params_values_dict: Any, *arguments: Any, **keywords: Any) -> bool:
+    def check_cache_and_compute(
+        self, params_values_dict: Any, *arguments: Any, **keywords: Any
+    ) -> bool:
         """Evaluate at once: Cobaya's cache is slower, and is blind to dropped parameters."""
         if self.timer:
             self.timer.start()
@@ -128,6 +134,8 @@ def _nested_blocks(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str
     params = {
         name: entry
         for name, entry in info["params"].items()
-        if "prior" in entry or "value" in entry or (options["derived"] and not name.startswith("chi2__"))
+        if "prior" in entry
+        or "value" in entry
+        or (options["derived"] and not name.startswith("chi2__"))
     }
     return params, dict(info.get("prior") or {})

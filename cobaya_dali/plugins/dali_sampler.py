@@ -65,7 +65,9 @@ class DALISampler(Sampler):
         )
         for point, weight, likes, extras in zip(points, weights, loglikes, derived, strict=True):
             priors = self.model.prior.logps(point)
-            self.collection.add(point, logpriors=priors, loglikes=likes, derived=extras, weight=weight)
+            self.collection.add(
+                point, logpriors=priors, loglikes=likes, derived=extras, weight=weight
+            )
         self.collection.out_update()
 
     def samples(
@@ -80,7 +82,9 @@ class DALISampler(Sampler):
         return {"sample": self.samples(**kwargs), "surrogate": self.surrogate}
 
     @classmethod
-    def output_files_regexps(cls, output: Any, info: Any = None, minimal: bool = False) -> list[Any]:
+    def output_files_regexps(
+        cls, output: Any, info: Any = None, minimal: bool = False
+    ) -> list[Any]:
         extensions = [SUFFIX] if minimal else [SUFFIX, ".dali.npz", ".covmat"]
         own = [re.compile(f"{re.escape(output.prefix + extension)}$") for extension in extensions]
         return [(regexp, None) for regexp in (output.collection_regexp(name=None), *own)]

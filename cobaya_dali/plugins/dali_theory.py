@@ -88,5 +88,7 @@ def _own_params(surrogate: Surrogate) -> dict[str, Any]:
     own = {*products.inputs, *products.fixed, *products.held["derived"]}
     for _ in served:
         own |= {argument for name in own for argument in arguments(name)}
-    own |= {n for n in served if "value" not in served[n] and arguments(n) and set(arguments(n)) <= own}
+    own |= {
+        n for n in served if "value" not in served[n] and arguments(n) and set(arguments(n)) <= own
+    }
     return {name: entry for name, entry in served.items() if name in own}

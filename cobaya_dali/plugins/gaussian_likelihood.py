@@ -56,7 +56,9 @@ class GaussianLikelihood(MomentsLikelihood):
             raise DALIError("Give either `data`, or a `fiducial` point for a forecast; not both.")
         if not self._arguments:
             raise DALIError("Neither `mean` nor `covariance` is a function of any parameter.")
-        if self.sources.keys() == {"covariance", "data", "modes"} and np.any(self.sources["modes"] != 1):
+        if self.sources.keys() == {"covariance", "data", "modes"} and np.any(
+            self.sources["modes"] != 1
+        ):
             raise DALIError(
                 "With `modes` and no `mean`, `data` looks like measured variances. If so, give it "
                 "as `data_covariance`; if it is a data vector, set `mean` to zeros."
@@ -124,7 +126,9 @@ def _named_function(where: str, name: str) -> Callable[..., Any]:
         try:
             module = importlib.import_module(where)
         except ImportError as error:
-            raise DALIError(f"Cannot import '{where}': {error}. Put it beside the input.") from error
+            raise DALIError(
+                f"Cannot import '{where}': {error}. Put it beside the input."
+            ) from error
         finally:
             del sys.path[-len(folders) :]
     require_known(name, (n for n, v in vars(module).items() if callable(v)), f"function of {where}")

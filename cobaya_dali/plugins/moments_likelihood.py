@@ -32,7 +32,9 @@ class MomentsLikelihood(Likelihood):
         self.fiducial = respelled(self.fiducial) or None
         with logged(self.log):
             values = self.fiducial or {}
-            if not isinstance(values, Mapping) or not all(isinstance(v, Real) for v in values.values()):
+            if not isinstance(values, Mapping) or not all(
+                isinstance(v, Real) for v in values.values()
+            ):
                 raise DALIError("`fiducial` must map parameters to numbers, as in {H0: 67.4}.")
             self._set_up()
 
@@ -65,7 +67,9 @@ class MomentsLikelihood(Likelihood):
             return
         for name, components in model.sampled_dependence.items():
             if self in components and name not in self.fiducial:
-                raise DALIError(f"`fiducial` has no value for the sampled parameter '{name}'. Add one.")
+                raise DALIError(
+                    f"`fiducial` has no value for the sampled parameter '{name}'. Add one."
+                )
         for name, value in self.fiducial.items():
             if name not in model.sampled_dependence and constants.get(name) != value:
                 raise DALIError(
@@ -75,7 +79,9 @@ class MomentsLikelihood(Likelihood):
 
     def _is_direct(self, names: Any) -> bool:
         """Whether the fiducial moments can be had without running the rest of the model."""
-        constants = self.provider.model.parameterization.constant_params() if self.provider else names
+        constants = (
+            self.provider.model.parameterization.constant_params() if self.provider else names
+        )
         return not self._needs_theory() and all(n in self.fiducial or n in constants for n in names)
 
     def adopt(self, observed: Observed) -> None:
@@ -141,7 +147,9 @@ class MomentsLikelihood(Likelihood):
             if self.observed is not None:
                 model.loglikes(list(here.values()))
         if self.observed is None:
-            raise DALIError(f"At the fiducial {self.fiducial}, {cause}. Move it, or mend the model.")
+            raise DALIError(
+                f"At the fiducial {self.fiducial}, {cause}. Move it, or mend the model."
+            )
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> None:
         super().calculate(state, want_derived, **params)

@@ -40,11 +40,16 @@ def served_params(surrogate: Surrogate, computed: Sequence[str]) -> dict[str, An
     waiting = dict(surrogate.params)
     for _ in surrogate.params:
         for name, entry in list(waiting.items()):
-            function = next((entry[t] for t in ("value", "derived") if _is_function(entry.get(t))), None)
+            function = next(
+                (entry[t] for t in ("value", "derived") if _is_function(entry.get(t))), None
+            )
             if function is None:
                 usable = "prior" in entry or "value" in entry or name in computed
             else:
-                usable = is_arithmetic(function) and argument_names(function) <= {*served, *computed}
+                usable = is_arithmetic(function) and argument_names(function) <= {
+                    *served,
+                    *computed,
+                }
             if usable:
                 tags = (*_PLAIN_TAGS, "value", "derived")
                 served[name] = _Default({t: _listed(entry[t]) for t in tags if t in entry})
@@ -55,7 +60,11 @@ def served_params(surrogate: Surrogate, computed: Sequence[str]) -> dict[str, An
     for name in set(served) - feeding:
         served[name].pop("drop", None)
     draws = surrogate.draws
-    widths = 1 / np.sqrt(np.diag(np.linalg.pinv(np.atleast_2d(np.corrcoef(draws.T))))) * draws.std(axis=0)
+    widths = (
+        1
+        / np.sqrt(np.diag(np.linalg.pinv(np.atleast_2d(np.corrcoef(draws.T)))))
+        * draws.std(axis=0)
+    )
     for name, centre, width in zip(surrogate.names, surrogate.centre, widths, strict=True):
         served[name]["ref"] = {"dist": "norm", "loc": float(centre), "scale": float(width) / 2}
         served[name]["proposal"] = float(width)
@@ -81,7 +90,10 @@ def served_priors(surrogate: Surrogate, params: Mapping[str, Any]) -> dict[str, 
 
 def check_model(model: Any, needed: Sequence[str], fixed: Mapping[str, float]) -> None:
     """Refuse a model that lacks a `needed` parameter, or changes one that was `fixed`."""
-    inputs, constants = model.parameterization.input_params(), model.parameterization.constant_params()
+    inputs, constants = (
+        model.parameterization.input_params(),
+        model.parameterization.constant_params(),
+    )
     for name in needed:
         if name not in inputs:
             raise DALIError(
@@ -89,7 +101,9 @@ def check_model(model: Any, needed: Sequence[str], fixed: Mapping[str, float]) -
                 "`value`; an entry with only `ref` or `latex` makes Cobaya take it as derived."
             )
     for name, value in fixed.items():
-        if name in inputs and not np.isclose(constants.get(name, np.nan), value, rtol=1e-12, atol=0):
+        if name in inputs and not np.isclose(
+            constants.get(name, np.nan), value, rtol=1e-12, atol=0
+        ):
             raise DALIError(
                 f"The surrogate was built with {name} fixed at {value:g}, and cannot follow a "
                 f"change of it. Restore that value, or rebuild with {name} sampled."

@@ -70,13 +70,15 @@ class Ensemble:
         self._temperature = temperature
         self._drop_strays()
         local = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
+        # The mixture of the temperature before reaches further into the tails.
+        hotter = [(move, 0.2) for move, _ in self._moves if isinstance(move, MixtureMove)][-1:]
         self._moves = self._moves or local
         previous = None
         for _ in range(patience):
             points, values = self._steps(30)
             recent = points[10:].reshape(-1, points.shape[-1])
             kept = self._rng.permutation(recent)[: max(3000, 30 * recent.shape[1] ** 2)]
-            self._moves = [(move, 0.3 * share) for move, share in local]
+            self._moves = [(move, 0.3 * share) for move, share in local] + hotter
             self._moves.append((MixtureMove(kept, int(self._rng.integers(2**31))), 0.7))
             if self._target.fast is not None:
                 self._moves.append((FastBlockMove(kept, self._target.fast), 0.05))
@@ -138,10 +140,14 @@ class Ensemble:
         self.points, self._values = self.points[source], self._values[source]
 
 
-def sample(target: Target, start: Array, ess: int, rng: np.random.Generator, *, settled: bool) -> Chain:
+def sample(
+    target: Target, start: Array, ess: int, rng: np.random.Generator, *, settled: bool
+) -> Chain:
     """A chain of `target`. Unless `start` is a `settled` sample of it, walkers are heated first."""
     with threadpool_limits(1):
         walkers = Ensemble(target, start, rng)
+        if settled and not target.costly:
+            walkers.settle(2.0)
         walkers.settle() if settled else walkers.anneal()
         return walkers.run(ess)
 

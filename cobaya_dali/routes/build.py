@@ -92,10 +92,19 @@ class Plan:
         self._make_caller: MakeCaller
         if why:
             self._dimension, self._make_caller = varied, partial(TheoryCaller, slow=slow)
-            self._kind, self.words = ("theory", slow), f"the products of {', '.join(slow)}, as {why}"
+            self._kind, self.words = (
+                ("theory", slow),
+                f"the products of {', '.join(slow)}, as {why}",
+            )
         else:
-            self._dimension, self._make_caller = len(names), partial(ResidualCaller, expanded=gaussian)
-            self._kind, self.words = ("residuals", gaussian), f"the residuals of {', '.join(gaussian)}"
+            self._dimension, self._make_caller = (
+                len(names),
+                partial(ResidualCaller, expanded=gaussian),
+            )
+            self._kind, self.words = (
+                ("residuals", gaussian),
+                f"the residuals of {', '.join(gaussian)}",
+            )
         check_size(self._dimension, options.order or 2)
 
     def _why_theory(self, gaussian: list[str], varied: int, sampled: int) -> str | None:
@@ -117,7 +126,11 @@ class Plan:
                 "expand the theory's products, or give each likelihood a `moments` method."
             )
         if not (varied if why else gaussian):
-            lack = "no theory has a sampled parameter" if why else f"no adapter knows {', '.join(others)}"
+            lack = (
+                "no theory has a sampled parameter"
+                if why
+                else f"no adapter knows {', '.join(others)}"
+            )
             raise DALIError(
                 f"There is nothing to expand: {lack}. Write the likelihood as a "
                 "cobaya_dali.GaussianLikelihood, give it a `moments` method, or move its slow "
@@ -130,7 +143,9 @@ class Plan:
         model, options, started = self.model, self.options, time.perf_counter()
         budget = options.max_calls or (default_budget(self._dimension) if options.refine else None)
         folder = store_for(model, store, *self._kind)
-        with calling(model, self._make_caller, workers=options.workers, store=folder, budget=budget) as calls:
+        with calling(
+            model, self._make_caller, workers=options.workers, store=folder, budget=budget
+        ) as calls:
             if calls is None:
                 return None
             log.info("Expanding %s.", self.words)
@@ -139,7 +154,9 @@ class Plan:
             first = first_call(calls, model, rng, min(expected, budget or expected))
             built = self._route(model, calls, options, first).build(rng)
         _report(calls)
-        provenance = built.surrogate.provenance | self._provenance(calls, time.perf_counter() - started)
+        provenance = built.surrogate.provenance | self._provenance(
+            calls, time.perf_counter() - started
+        )
         return replace(built, surrogate=replace(built.surrogate, provenance=provenance))
 
     def _provenance(self, calls: Calls, seconds: float) -> dict[str, Any]:

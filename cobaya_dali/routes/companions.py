@@ -11,7 +11,7 @@ from cobaya_dali.core.assessment import Assessment
 from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.surrogate import Derived, Response
 from cobaya_dali.expansion.calls import Call
-from cobaya_dali.expansion.fit import Fit, best_fit
+from cobaya_dali.expansion.fit import Advice, Fit, best_fit
 from cobaya_dali.expansion.forms import Piece
 from cobaya_dali.expansion.refine import Training
 from cobaya_dali.expansion.rows import with_anchor
@@ -71,7 +71,12 @@ class Companions:
         units = np.median(np.abs(values - np.median(values, axis=0)), axis=0)
         units = np.where(units > 0, units, np.abs(rows).max(axis=0) + 1e-300)
         if self._training:
-            fit = best_fit(self._training.points, self._training.weights, rows / units)
+            fit = best_fit(
+                self._training.points,
+                self._training.weights,
+                rows / units,
+                Advice(earlier=fit.basis),
+            )
         else:
             tolerance *= 1e-6
         return Polynomial.compressed(fit.basis, fit.coefficients(rows), tolerance, units), fit

@@ -83,7 +83,11 @@ class ExpandedTheory(BoltzmannBase):
     def _array(self, key: str) -> Array:
         if key not in self._slices:
             raise self._refusal(key)
-        return self.current_state["vector"][self._slices[key]].reshape(self.products.layout[key]).copy()
+        return (
+            self.current_state["vector"][self._slices[key]]
+            .reshape(self.products.layout[key])
+            .copy()
+        )
 
     def get_param(self, p: str) -> Any:
         return self._array(f"derived/{p}")[()]
@@ -116,10 +120,14 @@ class ExpandedTheory(BoltzmannBase):
     def get_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, Array]:
         return self._spectra("Cl", ell_factor, units)
 
-    def get_unlensed_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, Array]:
+    def get_unlensed_Cl(
+        self, ell_factor: bool = False, units: str = "FIRASmuK2"
+    ) -> dict[str, Array]:
         return self._spectra("unlensed_Cl", ell_factor, units)
 
-    def get_lensed_scal_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, Array]:
+    def get_lensed_scal_Cl(
+        self, ell_factor: bool = False, units: str = "FIRASmuK2"
+    ) -> dict[str, Array]:
         return self._spectra("lensed_scal_Cl", ell_factor, units)
 
     def _get_z_dependent(self, quantity: str, z: Any, pool: Any = None) -> Array:
@@ -138,7 +146,9 @@ class ExpandedTheory(BoltzmannBase):
         distances[ordered] = self._get_z_dependent(boltzmann.BY_PAIR, pairs[ordered])
         return distances
 
-    def get_Pk_grid(self, var_pair: Any = PAIR, nonlinear: bool = True) -> tuple[Array, Array, Array]:
+    def get_Pk_grid(
+        self, var_pair: Any = PAIR, nonlinear: bool = True
+    ) -> tuple[Array, Array, Array]:
         key = boltzmann.key_of(("Pk_grid", bool(nonlinear), *sorted(var_pair)))
         power = self._array(key)
         return boltzmann.wavenumbers(self._held[key]["k_max"]), self._array(f"{key}/z"), power

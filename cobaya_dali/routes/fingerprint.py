@@ -40,7 +40,9 @@ def fingerprint(model: Model, *extra: Any) -> str:
         for name, entry in params_of(model).items()
     }
     sampled = list(model.parameterization.sampled_params())
-    digest.add([RECORD_VERSION, extra, params, sampled, model.output_params, list(model.likelihood)])
+    digest.add(
+        [RECORD_VERSION, extra, params, sampled, model.output_params, list(model.likelihood)]
+    )
     for component in model.components:
         state = {
             key: value
@@ -110,7 +112,9 @@ class _Digest:
             self.add(value.to_numpy())
         elif not isinstance(value, CobayaComponent | Model | logging.Logger):
             # Such as an interpolator or a functools.partial.
-            parts = [getattr(value, name, None) for name in ("func", "args", "keywords", "__func__")]
+            parts = [
+                getattr(value, name, None) for name in ("func", "args", "keywords", "__func__")
+            ]
             self.add((type(value), getattr(value, "__dict__", None), *parts))
 
     def _add_function(self, function: FunctionType) -> None:

@@ -18,7 +18,10 @@ def flatten(value: Any, key: str, arrays: dict[str, Array]) -> Any:
         return ["same", value]
     if isinstance(value, Mapping):
         entries = enumerate(value.items())
-        return ["dict", [[name, flatten(item, f"{key}/{i}", arrays)] for i, (name, item) in entries]]
+        return [
+            "dict",
+            [[name, flatten(item, f"{key}/{i}", arrays)] for i, (name, item) in entries],
+        ]
     if isinstance(value, list | tuple):
         items = [flatten(item, f"{key}/{i}", arrays) for i, item in enumerate(value)]
         return ["list" if isinstance(value, list) else "tuple", items]

@@ -10,7 +10,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import standardising
 from cobaya_dali.core.polynomial import Basis, Polynomial
 from cobaya_dali.core.surrogate import from_logarithms
-from cobaya_dali.expansion.fit import Fit, best_fit
+from cobaya_dali.expansion.fit import Advice, Fit, best_fit
 from cobaya_dali.expansion.rows import with_anchor
 
 # Directions below this part of a product's variation over the calls are dropped.
@@ -36,7 +36,9 @@ class ProductFit:
     def polynomial(self) -> Polynomial:
         rows = self.rows
         coefficients = self.fit.coefficients(rows)
-        return Polynomial.compressed(self.fit.basis, coefficients, COMPRESSION, _units(rows, self.owners))
+        return Polynomial.compressed(
+            self.fit.basis, coefficients, COMPRESSION, _units(rows, self.owners)
+        )
 
 
 def owners_of(layout: Mapping[str, Sequence[int]]) -> Array:
@@ -57,7 +59,7 @@ def fit_products(
     values: Array,
     owners: Array,
     score: Callable[[Array], float],
-    order: int | None,
+    advice: Advice,
 ) -> ProductFit:
     """The best fit by `score`, which rates held-out products."""
 
@@ -68,8 +70,8 @@ def fit_products(
             inputs,
             weights,
             rows / _units(rows, owners) / share,
+            advice,
             lambda fit: score(from_logarithms(fit.held_out(rows), signs)),
-            order,
         )
         return ProductFit(fit, values, signs, owners)
 
@@ -105,5 +107,7 @@ def _units(rows: Array, owners: Array) -> Array:
     """Each number's typical change, kept above a small part of its product's."""
     change = np.abs(rows[:-1] - np.median(rows[:-1], axis=0))
     spread = np.maximum(np.percentile(change, 75, axis=0), 1e-3 * change.max(axis=0))
-    typical = np.array([np.median(part) for part in np.split(spread, np.cumsum(np.bincount(owners))[:-1])])
+    typical = np.array(
+        [np.median(part) for part in np.split(spread, np.cumsum(np.bincount(owners))[:-1])]
+    )
     return np.where(spread > 0, np.maximum(spread, 0.1 * typical[owners]), 1e-300)

@@ -39,10 +39,14 @@ def slow_theories(model: Model, chosen: Sequence[str] | None) -> list[str]:
 
 def theory_inputs(model: Model, slow: Sequence[str]) -> tuple[list[str], dict[str, float]]:
     """The slow theories' varied parameters, and the values of their fixed ones."""
-    taken = {p for name in slow for p in model.theory[name].get_attr_list_with_helpers("input_params")}
+    taken = {
+        p for name in slow for p in model.theory[name].get_attr_list_with_helpers("input_params")
+    }
     constants = model.parameterization.constant_params()
     names = [name for name in model.input_params if name in taken]
-    return [n for n in names if n not in constants], {n: constants[n] for n in names if n in constants}
+    return [n for n in names if n not in constants], {
+        n: constants[n] for n in names if n in constants
+    }
 
 
 def slow_parameters(model: Model, slow: Sequence[str]) -> Array:
@@ -83,7 +87,11 @@ class TheoryCaller(Caller):
             for theory in theories
             for name in (
                 *theory.output_params,
-                *(n for n in sorted(model.requires_derived) if providers[n] is theory.get_provider()),
+                *(
+                    n
+                    for n in sorted(model.requires_derived)
+                    if providers[n] is theory.get_provider()
+                ),
             )
         }
         others = [c for c in model.components if c not in self._components]
@@ -116,7 +124,9 @@ class TheoryCaller(Caller):
         record = {"products": np.concatenate([array.ravel() for array in arrays.values()])}
         if first:
             held = {
-                "boltzmann": {k: v for one in self._held for k, v in one.items()} if self._codes else None,
+                "boltzmann": {k: v for one in self._held for k, v in one.items()}
+                if self._codes
+                else None,
                 "derived": list(self._derived),
                 "requests": self._requests,
                 "answers": plans,

@@ -66,13 +66,17 @@ class ResidualRoute(Route[Expanded]):
             if noise is None or noise > steps.NOISY:
                 noise = steps.measure_noise(calls, centre, residuals, axes.scales)
             directions = steps.choose_directions(calls, centre, axes, noise, self._given)
-            lengths[~given] = steps.choose_length(calls, centre, residuals, directions, noise, order)
+            lengths[~given] = steps.choose_length(
+                calls, centre, residuals, directions, noise, order
+            )
         stencil = call_stencil(calls, centre, directions, lengths, given, order)
         fit, used = taylor_fit(stencil, centre, directions, order), stencil.calls
         slopes = fit.basis.frame.matrix @ self._coefficients(fit, used)[: self.dimension]
         self._fisher = slopes @ slopes.T
         self._steps = (directions * stencil.lengths[:, None]).tolist()
-        from_fisher = 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1 / steps.largest_scales(self.prior))
+        from_fisher = 1 / np.maximum(
+            np.linalg.norm(slopes, axis=1), 1 / steps.largest_scales(self.prior)
+        )
         scales = np.where(given, from_fisher, axes.scales)
         return Start(centre, scales, self._best_taylor(fit, used, centre))
 
@@ -147,8 +151,8 @@ class ResidualRoute(Route[Expanded]):
                     training.points,
                     training.weights,
                     self._rows(group[0], calls),
+                    training.advice,
                     lambda fit, group=group: min(error(form, fit) for form in group),  # type: ignore[misc]
-                    self.options.order,
                 )
                 fits |= dict.fromkeys(group, fit)
         form = cheapest_of_best({form: error(form, fits[form]) for form in forms})
@@ -174,7 +178,9 @@ class ResidualRoute(Route[Expanded]):
             self.model.provider.set_current_input_params(inputs)
             for index, name in enumerate(self._exact):
                 like = self.model.likelihood[name]
-                if like.check_cache_and_compute({p: inputs[p] for p in like.input_params}, cached=False):
+                if like.check_cache_and_compute(
+                    {p: inputs[p] for p in like.input_params}, cached=False
+                ):
                     row[index] = like.current_logp
         return values
 
@@ -193,7 +199,9 @@ class ResidualRoute(Route[Expanded]):
         )
         for piece in self._pieces:
             piece.close()
-        derived, assessment = companions.derived(outputs(self.model), result.draws, blank.assessment)
+        derived, assessment = companions.derived(
+            outputs(self.model), result.draws, blank.assessment
+        )
         return replace(
             blank,
             fisher=self._fisher,

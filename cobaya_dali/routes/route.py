@@ -110,7 +110,7 @@ class Route(ABC, Generic[T]):
         draws = scatter_about(centre, start.scales / 2, taylor.target.logpost, rng, KEPT_DRAWS)
         result, assessment = Refined(taylor, None, [], draws), UNCHECKED
         if self.options.refine:
-            result = refine(self.calls, self, taylor, draws, start.scales, rng)
+            result = refine(self.calls, self, taylor, draws, start.scales, self.options.order, rng)
             fixed = self.options.order is not None or self.options.form != "auto"
             assessment = assess(result.checks, fixed=fixed)
         blank = Surrogate(

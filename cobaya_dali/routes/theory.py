@@ -64,7 +64,10 @@ class TheoryRoute(Route[Content]):
             better = None
             while move < MAX_MOVES and self.calls.remaining > reserve + self.dimension:
                 box = np.where(self._slow, reach * prior.widths, np.inf)
-                low, high = np.maximum(here.point - box, prior.lower), np.minimum(here.point + box, prior.upper)
+                low, high = (
+                    np.maximum(here.point - box, prior.lower),
+                    np.minimum(here.point + box, prior.upper),
+                )
                 point = maximise(linear.target.logpost, here.point, low, high, limits)
                 if linear.target.logpost(point[None])[0] - here.logpost < 0.25:
                     break
@@ -72,7 +75,10 @@ class TheoryRoute(Route[Content]):
                 if trial.logpost > here.logpost:
                     better = trial
                     break
-                reach = float(np.max(np.abs(point - here.point)[self._slow] / prior.widths[self._slow])) / 3
+                reach = (
+                    float(np.max(np.abs(point - here.point)[self._slow] / prior.widths[self._slow]))
+                    / 3
+                )
             if better is None:
                 break
             here, reach = better, min(1.5 * reach, 0.5)
@@ -80,7 +86,9 @@ class TheoryRoute(Route[Content]):
             return Start(here, scales, linear)
         steps, order = self._steps_from(scales), self.options.taylor_order
         given = ~np.isnan(self._given[self._slow])
-        stencil = call_stencil(self.calls, here, np.diag(steps)[self._slow], np.ones(self.dimension), given, order)
+        stencil = call_stencil(
+            self.calls, here, np.diag(steps)[self._slow], np.ones(self.dimension), given, order
+        )
         return Start(here, scales, self._through(stencil.calls, order))
 
     def _steps_from(self, steps: Array) -> Array:
@@ -93,7 +101,9 @@ class TheoryRoute(Route[Content]):
         answers = self.calls(here.point + offsets)
         for offset, call in zip(offsets, list(answers), strict=True):
             if call.failure:
-                answers += self.calls(here.point[None] + allowed_offset(self.prior, here.point, -offset))
+                answers += self.calls(
+                    here.point[None] + allowed_offset(self.prior, here.point, -offset)
+                )
         return self._through([here, *(call for call in answers if not call.failure)], 1)
 
     def _through(self, calls: list[Call], order: int) -> Approximation[Content]:
@@ -112,12 +122,18 @@ class TheoryRoute(Route[Content]):
             return training.score(np.array(predicted))
 
         inputs, values = self.coordinates(training.points), _products(training.calls)
-        order = self.options.order
-        return self._approximation(fit_products(inputs, training.weights, values, self._owners, score, order))
+        return self._approximation(
+            fit_products(inputs, training.weights, values, self._owners, score, training.advice)
+        )
 
     def _approximation(self, fitted: ProductFit) -> Approximation[Content]:
         products = Products(
-            tuple(self._inputs), self._fixed, self._layout, self._held, fitted.polynomial(), fitted.signs
+            tuple(self._inputs),
+            self._fixed,
+            self._layout,
+            self._held,
+            fitted.polynomial(),
+            fitted.signs,
         )
         self._cheap = self._cheap or self._cheap_model(products)
         fast = None if self._slow.all() else np.flatnonzero(~self._slow)
@@ -145,7 +161,9 @@ class TheoryRoute(Route[Content]):
     def _logpost(self, predict: Callable[[Array], Array], points: Array) -> Array:
         model = self._serving(predict)
         with np.errstate(all="ignore"):
-            values = [model.logposterior(x, return_derived=False, _no_check=True).logpost for x in points]
+            values = [
+                model.logposterior(x, return_derived=False, _no_check=True).logpost for x in points
+            ]
         return np.where(np.isnan(values), -np.inf, values)
 
     def finish(self, blank: Surrogate, result: Refined[Content]) -> Surrogate:
@@ -177,7 +195,9 @@ class TheoryRoute(Route[Content]):
 
     def outside(self, surrogate: Surrogate, points: Array) -> Array:
         coverage = surrogate.products and surrogate.products.coverage
-        return coverage.outside(self.coordinates(points)) if coverage else np.zeros(len(points), bool)
+        return (
+            coverage.outside(self.coordinates(points)) if coverage else np.zeros(len(points), bool)
+        )
 
     def columns(self, surrogate: Surrogate, points: Array) -> tuple[Array, Array]:
         assert surrogate.products is not None
