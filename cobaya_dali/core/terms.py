@@ -11,6 +11,9 @@ from cobaya_dali.core import blocks
 from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.core.polynomial import Basis, Polynomial
 
+# The `cost` of a point past which sampling is done sparingly.
+COSTLY = 400_000
+
 
 @dataclass(frozen=True, eq=False)
 class Squares:

@@ -120,8 +120,18 @@ class Check:
 
     @property
     def misfit(self) -> float:
-        # A few pairs give the scatter to some tens of percent only.
-        return float(np.sqrt(max(self.rms**2 - 1.5 * (self.scatter or 0.0) ** 2, 0)))
+        return smooth_part(self.rms, self.scatter)
+
+
+def smooth_part(rms: float, scatter: float | None) -> float:
+    """What the model's own noise does not explain. A few pairs give that to tens of percent."""
+    return float(np.sqrt(max(rms**2 - 1.5 * (scatter or 0.0) ** 2, 0)))
+
+
+def verdict_for_misfit(misfit: float) -> str:
+    if misfit <= RELIABLE_MISFIT:
+        return "reliable"
+    return "approximate" if misfit <= APPROXIMATE_MISFIT else "unreliable"
 
 
 def assess(checks: list[Check], *, fixed: bool) -> Assessment:
@@ -143,9 +153,7 @@ def assess(checks: list[Check], *, fixed: bool) -> Assessment:
             f"moved the posterior by {min(last.moved, 99):.2f} sigma."
         )
     if last.misfit > RELIABLE_MISFIT:
-        verdict = worst(
-            verdict, "approximate" if last.misfit < APPROXIMATE_MISFIT else "unreliable"
-        )
+        verdict = worst(verdict, verdict_for_misfit(last.misfit))
         reasons.append(f"Its chi2 is off by {last.misfit:.1f} r.m.s., which can bend the contours.")
     if last.points < FEWEST_CHECKS:
         verdict = worst(verdict, "approximate")

@@ -83,6 +83,21 @@ def _claimed_bytes(folder: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
     return max(math.prod(shape) * dtype.itemsize, member.file_size)
 
 
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. Functions and other objects leave only their name."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Path):
+        return str(value)
+    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
+
+
 def _encode(value: Any, key: str, arrays: dict[str, Array]) -> Any:
     if isinstance(value, np.ndarray):
         name = key.lstrip("/") + (f"~{len(arrays)}" if key.lstrip("/") in arrays else "")
@@ -95,12 +110,7 @@ def _encode(value: Any, key: str, arrays: dict[str, Array]) -> Any:
         return {str(k): _encode(v, f"{key}/{k}", arrays) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_encode(item, f"{key}/{i}", arrays) for i, item in enumerate(value)]
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    # Functions and other objects cannot be saved without a pickle: leave their name.
-    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
+    return plain(value)
 
 
 def _decode(value: Any, types: dict[str, type], arrays: dict[str, Array]) -> Any:

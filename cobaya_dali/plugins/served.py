@@ -1,17 +1,13 @@
 """The parameters and priors that a surrogate file brings to a Cobaya model."""
 
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from cobaya.log import LoggedError
 
-from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
-from cobaya_dali.errors import DALIError, PointError
+from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.expressions import is_arithmetic
 
 _PLAIN_TAGS = ("prior", "latex", "renames", "min", "max", "periodic", "drop")

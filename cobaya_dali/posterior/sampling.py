@@ -29,13 +29,15 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Equally weighted points, walker after walker, with no burn-in."""
+    """Equally weighted points, walker after walker, with no burn-in.
+
+    `history` holds (steps, autocorrelation time) as the chain grew.
+    """
 
     points: Array
     logpost: Array
     ess: float
-    tau: float
-    steps: int
+    history: list[tuple[int, float]]
     converged: bool
 
 
@@ -100,11 +102,13 @@ class Ensemble:
         """Run until the effective sample size is `ess`, or for `max_steps` steps."""
         walkers, dimension = self.points.shape
         points, values = np.empty((0, walkers, dimension)), np.empty((0, walkers))
+        history = []
         with progress(label, ess, "samples") as bar:
             while True:
                 more = self._steps(min(max(50, len(points) // 6), max_steps - len(points)))
                 points, values = np.vstack([points, more[0]]), np.vstack([values, more[1]])
                 tau = _autocorrelation_time(points)
+                history.append((len(points), tau))
                 reached = walkers * len(points) / tau
                 bar.update(max(min(int(reached), ess) - bar.n, 0))
                 converged = reached >= ess and len(points) >= TRUSTED_LENGTH * tau
@@ -112,7 +116,7 @@ class Ensemble:
                     break
         thin = max(int(tau / 2), 1)
         kept = points[::thin].swapaxes(0, 1).reshape(-1, dimension)
-        return Chain(kept, values[::thin].T.ravel(), reached, tau, len(points), converged)
+        return Chain(kept, values[::thin].T.ravel(), reached, history, converged)
 
     def _steps(self, steps: int) -> tuple[Array, Array]:
         temperature = self._temperature

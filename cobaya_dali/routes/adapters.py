@@ -8,10 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from cobaya.likelihoods import base_classes
-from cobaya.likelihoods.gaussian import Gaussian
-from cobaya.likelihoods.gaussian_mixture import GaussianMixture
-from cobaya.likelihoods.sn.pantheonplus import PantheonPlus
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
@@ -20,6 +16,12 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.forms import observed_record
 from cobaya_dali.expansion.store import Record
 from cobaya_dali.routes.moments import Model, Moments, read_data, read_model
+
+
+def _is(likelihood: Any, name: str) -> bool:
+    """`isinstance` for one of Cobaya's classes, whose import would set up Python's logging."""
+    bases = type(likelihood).__mro__
+    return any(base.__name__ == name and base.__module__.startswith("cobaya.") for base in bases)
 
 
 class Adapter:
@@ -102,7 +104,7 @@ class OwnMoments(Adapter):
 class BAO(Adapter):
     @staticmethod
     def accepts(likelihood: Any) -> bool:
-        is_bao = isinstance(likelihood, base_classes.BAO)
+        is_bao = _is(likelihood, "BAO")
         return is_bao and not (likelihood.grid_file or likelihood.prob_dist)
 
     def precision(self) -> Array:
@@ -119,12 +121,12 @@ class Supernovae(Adapter):
 
     @staticmethod
     def accepts(likelihood: Any) -> bool:
-        is_sn = isinstance(likelihood, base_classes.SN)
+        is_sn = _is(likelihood, "SN")
         return is_sn and not (likelihood.marginalize or likelihood.alphabeta_covmat)
 
     def precision(self) -> Array:
         precision = self.like.invcov
-        if isinstance(self.like, PantheonPlus) or self.like.use_abs_mag:
+        if _is(self.like, "PantheonPlus") or self.like.use_abs_mag:
             return precision
         offsets = self.offsets()
         weighted = precision @ offsets
@@ -152,7 +154,7 @@ class JLA(Supernovae):
 
     @staticmethod
     def accepts(likelihood: Any) -> bool:
-        is_sn = isinstance(likelihood, base_classes.SN)
+        is_sn = _is(likelihood, "SN")
         return is_sn and likelihood.alphabeta_covmat and not likelihood.marginalize
 
     def residuals(self, params: dict[str, float]) -> Array:
@@ -174,13 +176,13 @@ class OneNumber(Adapter):
 
     @staticmethod
     def accepts(likelihood: Any) -> bool:
-        return isinstance(likelihood, base_classes.H0 | base_classes.Mb)
+        return _is(likelihood, "H0") or _is(likelihood, "Mb")
 
     def precision(self) -> Array:
         return np.array(-2 * self.like.minus_half_invvar)
 
     def difference(self, params: dict[str, float]) -> Array:
-        name = "H0" if isinstance(self.like, base_classes.H0) else "Mb"
+        name = "H0" if _is(self.like, "H0") else "Mb"
         return np.array([self.like.provider.get_param(name) - getattr(self.like, f"{name}_mean")])
 
 
@@ -189,12 +191,12 @@ class InParameters(Adapter):
 
     @staticmethod
     def accepts(likelihood: Any) -> bool:
-        one_mode = isinstance(likelihood, GaussianMixture) and len(likelihood.gaussians) == 1
-        return one_mode or isinstance(likelihood, Gaussian)
+        one_mode = _is(likelihood, "GaussianMixture") and len(likelihood.gaussians) == 1
+        return one_mode or _is(likelihood, "Gaussian")
 
     @cached_property
     def _gaussian(self) -> Any:
-        return self.like if isinstance(self.like, Gaussian) else self.like.gaussians[0]
+        return self.like if _is(self.like, "Gaussian") else self.like.gaussians[0]
 
     def precision(self) -> Array:
         return np.linalg.inv(self._gaussian.cov)

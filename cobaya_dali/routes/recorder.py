@@ -127,6 +127,7 @@ class TheoryCaller(Caller):
                 "boltzmann": {k: v for one in self._held for k, v in one.items()}
                 if self._codes
                 else None,
+                "theories": self.slow,
                 "derived": list(self._derived),
                 "requests": self._requests,
                 "answers": plans,

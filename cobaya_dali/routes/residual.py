@@ -10,7 +10,7 @@ from cobaya.model import Model
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.surrogate import Likelihood, Surrogate
-from cobaya_dali.core.terms import Term, merged
+from cobaya_dali.core.terms import Term
 from cobaya_dali.expansion import steps
 from cobaya_dali.expansion.calls import Call, Calls
 from cobaya_dali.expansion.fit import Fit, best_fit
@@ -19,14 +19,11 @@ from cobaya_dali.expansion.peak import find_peak
 from cobaya_dali.expansion.refine import Approximation, Refined, Training
 from cobaya_dali.expansion.stencil import call_stencil, taylor_fit
 from cobaya_dali.expansion.verdict import Errors
-from cobaya_dali.posterior.sampling import Target
 from cobaya_dali.routes.companions import Companions
 from cobaya_dali.routes.models import fiducial_values, forecasts, guessed_steps, outputs
 from cobaya_dali.routes.options import Options
+from cobaya_dali.routes.posteriors import exact_loglikes, target_of_terms
 from cobaya_dali.routes.route import Route, Start
-
-# Multiplications for a point past which sampling is done sparingly.
-COSTLY = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +45,7 @@ class ResidualRoute(Route[Expanded]):
             for name, like in model.likelihood.items()
             if name not in self._adapters and not isinstance(like, AbsorbUnusedParamsLikelihood)
         ]
-        self._background = self.prior.times(lambda x: self._exact_loglikes(x).sum(axis=1))
+        self._background = target_of_terms(model, self.prior, [], self._exact).logpost
         self._given = options.steps_for(self.prior.names)
 
     def start(self) -> Start[Expanded]:
@@ -160,29 +157,8 @@ class ResidualRoute(Route[Expanded]):
 
     def _approximation(self, form: str, fit: Fit, calls: list[Call]) -> Approximation[Expanded]:
         terms = [piece.term(form, fit, calls) for piece in self._pieces]
-        summed = merged(terms)
-
-        def loglike(points: Array) -> Array:
-            exact = self._exact_loglikes(points).sum(axis=1)
-            return exact - sum(term.chi2(points) for term in summed) / 2
-
-        costly = bool(self._exact) or sum(term.cost for term in summed) > COSTLY
-        target = Target(self.prior.times(loglike), costly)
+        target = target_of_terms(self.model, self.prior, terms, self._exact)
         return Approximation(target, fit, Expanded(form, terms, calls))
-
-    def _exact_loglikes(self, points: Array) -> Array:
-        """Shape (N, likelihoods left exact). They need no theory, so they are asked directly."""
-        values = np.full((len(points), len(self._exact)), -np.inf)
-        for row, point in zip(values, points if self._exact else (), strict=False):
-            inputs = self.model.parameterization.to_input(point)
-            self.model.provider.set_current_input_params(inputs)
-            for index, name in enumerate(self._exact):
-                like = self.model.likelihood[name]
-                if like.check_cache_and_compute(
-                    {p: inputs[p] for p in like.input_params}, cached=False
-                ):
-                    row[index] = like.current_logp
-        return values
 
     def finish(self, blank: Surrogate, result: Refined[Expanded]) -> Surrogate:
         expanded, training = result.approximation.content, result.training
@@ -219,7 +195,9 @@ class ResidualRoute(Route[Expanded]):
 
     def columns(self, surrogate: Surrogate, points: Array) -> tuple[Array, Array]:
         found = {like.name: -like.term.chi2(points) / 2 for like in surrogate.likelihoods}
-        found |= dict(zip(self._exact, self._exact_loglikes(points).T, strict=True))
+        found |= dict(
+            zip(self._exact, exact_loglikes(self.model, self._exact, points).T, strict=True)
+        )
         loglikes = {name: found.get(name, np.zeros(len(points))) for name in self.model.likelihood}
         computed = {name: np.full(len(points), np.nan) for name in outputs(self.model)}
         for derived in surrogate.derived:

@@ -2,12 +2,10 @@
 
 import json
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from cobaya.log import NoLogging
 from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
@@ -19,18 +17,16 @@ from cobaya_dali.expansion.stencil import call_stencil
 from cobaya_dali.expansion.steps import allowed_offset, inward, largest_scales
 from cobaya_dali.expansion.verdict import with_derived
 from cobaya_dali.posterior.peak import curvature_at, maximise, widths_at
-from cobaya_dali.posterior.sampling import Target
 from cobaya_dali.routes.caller import Caller
-from cobaya_dali.routes.expanded_theory import ExpandedTheory
-from cobaya_dali.routes.models import guessed_steps, info_of, make_model
+from cobaya_dali.routes.models import guessed_steps
 from cobaya_dali.routes.options import Options
+from cobaya_dali.routes.posteriors import CheapModel
 from cobaya_dali.routes.product_fit import ProductFit, fit_products, interpolate, owners_of
 from cobaya_dali.routes.recorder import slow_parameters, theory_inputs
 from cobaya_dali.routes.route import Route, Start
 
 log = logging.getLogger("dali")
 
-NAME = "expanded theory"
 MAX_MOVES = 12
 
 Content = tuple[Products, ProductFit]
@@ -116,7 +112,7 @@ class TheoryRoute(Route[Content]):
     def fit(self, training: Training) -> Approximation[Content]:
         def score(held_out: Array) -> float:
             predicted = [
-                self._logpost(lambda _, row=row: row, call.point[None])[0]  # type: ignore[misc]
+                self._cheap.target(lambda _, row=row: row).logpost(call.point[None])[0]
                 for call, row in zip(training.calls, held_out, strict=True)
             ]
             return training.score(np.array(predicted))
@@ -135,36 +131,10 @@ class TheoryRoute(Route[Content]):
             fitted.polynomial(),
             fitted.signs,
         )
-        self._cheap = self._cheap or self._cheap_model(products)
-        fast = None if self._slow.all() else np.flatnonzero(~self._slow)
-        target = Target(lambda points: self._logpost(products, points), costly=True, fast=fast)
-        return Approximation(target, fitted.fit, (products, fitted))
-
-    def _cheap_model(self, products: Products) -> Model:
-        """The user's model with the expanded theory in place of the slow ones."""
-        info = info_of(self.model)
-        kept = {n: t for n, t in info["theory"].items() if n not in self._theories}
-        info["theory"] = {NAME: {"external": ExpandedTheory, "products": products}, **kept}
-        # A wild product is no reason to stop, and the components have introduced themselves.
-        with NoLogging(logging.WARNING):
-            model = make_model(info | {"stop_at_error": False})
-        Caller(model).prime(self.first.record())
-        return model
-
-    def _serving(self, predict: Callable[[Array], Array]) -> Model:
-        theory = self._cheap.theory[NAME]
-        if theory.predict is not predict:
-            theory.predict = predict
-            self._cheap.set_cache_size(3)  # this empties the caches
-        return self._cheap
-
-    def _logpost(self, predict: Callable[[Array], Array], points: Array) -> Array:
-        model = self._serving(predict)
-        with np.errstate(all="ignore"):
-            values = [
-                model.logposterior(x, return_derived=False, _no_check=True).logpost for x in points
-            ]
-        return np.where(np.isnan(values), -np.inf, values)
+        if self._cheap is None:
+            self._cheap = CheapModel(self.model, products)
+            Caller(self._cheap.model).prime(self.first.record())
+        return Approximation(self._cheap.target(products), fitted.fit, (products, fitted))
 
     def finish(self, blank: Surrogate, result: Refined[Content]) -> Surrogate:
         (products, fitted), training = result.approximation.content, result.training
@@ -201,7 +171,7 @@ class TheoryRoute(Route[Content]):
 
     def columns(self, surrogate: Surrogate, points: Array) -> tuple[Array, Array]:
         assert surrogate.products is not None
-        model = self._serving(surrogate.products)
+        model = self._cheap.serving(surrogate.products)
         loglikes, derived = zip(*(model.loglikes(point) for point in points), strict=True)
         return np.array(loglikes), np.array(derived, dtype=float)
 

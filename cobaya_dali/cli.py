@@ -1,0 +1,267 @@
+"""The `cobaya-dali` command."""
+
+import argparse
+import logging
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from cobaya import mpi
+from cobaya.log import LoggedError, logger_setup
+
+from cobaya_dali import __version__
+from cobaya_dali.core.surrogate import load
+from cobaya_dali.errors import DALIError
+from cobaya_dali.expansion.store import SUFFIX
+from cobaya_dali.files.inputs import read_input
+from cobaya_dali.files.paths import require_writable
+from cobaya_dali.files.text import parse_number
+from cobaya_dali.routes.build import build, options_for
+from cobaya_dali.routes.models import make_model
+from cobaya_dali.routes.options import OPTION_NAMES, whole_number
+
+# The analysis modules load matplotlib, so each command imports only those that it needs.
+
+log = logging.getLogger("dali")
+
+BAD_INPUT, TOO_INACCURATE, INTERRUPTED = 1, 3, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = _parser().parse_args(arguments)
+    hook = sys.excepthook
+    logger_setup()
+    sys.excepthook = hook
+    try:
+        return given.run(given) or 0
+    except DALIError as error:
+        if not isinstance(error.__cause__, LoggedError) or "(The model was" in str(error):
+            print(f"cobaya-dali: {error}", file=sys.stderr)
+    except LoggedError:
+        pass  # Cobaya has logged it
+    except MemoryError as error:
+        print(
+            f"cobaya-dali: out of memory ({error}). Lower --order or --max-calls.", file=sys.stderr
+        )
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return BAD_INPUT
+
+
+def _build(given: argparse.Namespace) -> None:
+    info, output = _input(given), Path(given.output).expanduser()
+    if output.is_dir():
+        raise DALIError(f"{output} is a folder. Give -o a file name, such as surrogate.npz.")
+    require_writable(output.parent)
+    store = output.with_name(output.name.removesuffix(".npz").removesuffix(".dali") + SUFFIX)
+    surrogate = build(info, store=_cleared(store, given.force), **_options(given))
+    if mpi.is_main_process():
+        surrogate.save(output)
+
+
+def _validate(given: argparse.Namespace) -> int:
+    from cobaya_dali.analysis.report import headline, write_report
+    from cobaya_dali.analysis.validate import Request, validate
+
+    info, folder, options = _input(given), Path(given.output).expanduser(), _options(given)
+    request = Request(given.reference, **_reference_settings(given))
+    chosen = options_for(info, options)
+    require_writable(folder)
+    _cleared(folder / f"reference{SUFFIX}", given.force)
+    if given.surrogate:
+        if unused := set(options) - {"workers", "seed"}:
+            raise DALIError(
+                f"The option `{unused.pop()}` is for a build. Leave out it or --surrogate."
+            )
+        surrogate = load(given.surrogate)
+    else:
+        surrogate = build(
+            info, store=_cleared(folder / f"surrogate{SUFFIX}", given.force), **options
+        )
+        if mpi.is_main_process():
+            surrogate.save(folder / "surrogate.npz")
+    with make_model(info) as model:
+        validation = validate(model, surrogate, request, chosen, folder)
+    if validation is None:
+        return 0
+    write_report(validation, folder, Path(given.input).name)
+    log.info("Wrote report.html, summary.json, triangle.png and triangle.pdf in %s.", folder)
+    log.log(
+        logging.INFO if validation.verdict == "reliable" else logging.WARNING, headline(validation)
+    )
+    if given.fail_above is None:
+        return 0
+    passed = (
+        validation.reference.converged
+        and validation.methods["dali"].shifts.error <= given.fail_above
+    )
+    return 0 if passed else TOO_INACCURATE
+
+
+def _reference_settings(given: argparse.Namespace) -> dict[str, Any]:
+    if given.reference and bool(given.chains) != (given.reference == "chains"):
+        raise DALIError("--chains ROOT and --reference chains go together; the former is enough.")
+    kind = "chains" if given.chains else given.reference or "emcee"
+    owners = {
+        "chains": "chains",
+        "burn_in": "chains",
+        "calls": "importance",
+        "ess": "emcee",
+        "max_steps": "emcee",
+    }
+    settings = {name: getattr(given, name) for name in owners if getattr(given, name) is not None}
+    for name, value in settings.items():
+        flag = f"--{name.replace('_', '-')}"
+        if owners[name] != kind:
+            raise DALIError(
+                f"{flag} is for --reference {owners[name]}, but the reference is {kind}."
+            )
+        if isinstance(value, int):
+            whole_number(value, flag, 30)
+    return settings
+
+
+def _info(given: argparse.Namespace) -> None:
+    from cobaya_dali.analysis.describe import described
+    from cobaya_dali.analysis.figures import evidence
+
+    surrogate = load(given.file)
+    if given.evidence:
+        result = evidence(surrogate)
+        print(f"ln Z = {result.log_z:.3f} +- {result.error:.3f}")
+    print("\n".join(described(surrogate, given.pair or ())))
+
+
+def _derive(given: argparse.Namespace) -> None:
+    from cobaya_dali import forecast
+
+    surrogates = [load(file) for file in given.files]
+    if len(surrogates) == 1 and given.scale is None and not given.fix:
+        raise DALIError("Give several files to combine, or --scale or --fix.")
+    surrogate = forecast.combine(*surrogates) if len(surrogates) > 1 else surrogates[0]
+    if given.scale is not None:
+        surrogate = forecast.scale(surrogate, given.scale)
+    if given.fix:
+        surrogate = forecast.fix(surrogate, dict(given.fix))
+    surrogate.save(given.output)
+    print(surrogate.assessment)
+
+
+def _export(given: argparse.Namespace) -> None:
+    from cobaya_dali import forecast
+
+    wanted = {
+        kind: path for kind in ("covmat", "fisher", "tensors") if (path := getattr(given, kind))
+    }
+    if not wanted:
+        raise DALIError("Say what to export: --covmat, --fisher or --tensors.")
+    surrogate = load(given.file)
+    for kind, path in wanted.items():
+        getattr(forecast, f"export_{kind}")(surrogate, path)
+
+
+def _plot(given: argparse.Namespace) -> None:
+    from cobaya_dali import forecast
+
+    labels = given.labels or [Path(file).name.split(".")[0] for file in given.files]
+    forecast.triangle_plot(
+        [load(f) for f in given.files], given.output, labels=labels, params=given.params
+    )
+
+
+def _input(given: argparse.Namespace) -> dict[str, Any]:
+    return read_input(given.input) | (
+        {"packages_path": given.packages_path} if given.packages_path else {}
+    )
+
+
+def _options(given: argparse.Namespace) -> dict[str, Any]:
+    options = {
+        name: getattr(given, name) for name in OPTION_NAMES if getattr(given, name) is not None
+    }
+    return options | ({"steps": dict(given.steps)} if given.steps else {})
+
+
+def _cleared(store: Path, force: bool) -> Path:
+    if force and mpi.is_main_process():
+        shutil.rmtree(store, ignore_errors=True)
+    mpi.sync_processes()
+    return store
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, word = text.partition("=")
+    if (value := parse_number(word)) is None:
+        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=NUMBER")
+    return name.strip(), value
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="cobaya-dali", description="DALI surrogates for Cobaya.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[..., Any], purpose: str) -> Callable[..., Any]:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub.add_argument
+
+    add = command("build", _build, "build a surrogate from a Cobaya input")
+    _build_flags(add, "FILE.npz")
+
+    add = command("validate", _validate, "compare a surrogate with the exact posterior")
+    _build_flags(add, "FOLDER")
+    add("--surrogate", metavar="FILE.npz", help="validate this one, and build none")
+    add("--reference", choices=("emcee", "chains", "importance"), help="default: emcee")
+    add("--ess", type=int, help="emcee: the effective sample size (20000)")
+    add("--max-steps", type=int, help="emcee: give up after so many steps (20000)")
+    add("--chains", metavar="ROOT", help="chains: the output prefix of an exact run")
+    add("--burn-in", type=float, help="chains: the share of each to drop (0.3)")
+    add("--calls", type=int, help="importance: the number of exact calls (300)")
+    add("--fail-above", type=float, metavar="SIGMA", help="exit with status 3 above this error")
+
+    add = command("info", _info, "show parameters, errors, figures of merit and the verdict")
+    add("file")
+    add("--pair", nargs=2, action="append", metavar="NAME", help="for a figure of merit")
+    add("--evidence", action="store_true", help="also compute ln Z")
+
+    add = command("derive", _derive, "combine surrogates, then scale the result or fix parameters")
+    add("files", nargs="+")
+    add("-o", "--output", required=True, metavar="FILE.npz")
+    add("--scale", type=float, help="multiply ln L by this")
+    add("--fix", type=_assignment, action="append", metavar="NAME=VALUE")
+
+    add = command("export", _export, "write the Fisher matrix or the DALI tensors")
+    add("file")
+    add("--covmat", metavar="FILE", help="the inverse Fisher matrix, for Cobaya")
+    add("--fisher", metavar="FILE", help="the Fisher matrix as text")
+    add("--tensors", metavar="FILE.npz")
+
+    add = command("plot", _plot, "draw surrogates in one triangle plot")
+    add("files", nargs="+")
+    add("-o", "--output", required=True, metavar="FILE.png")
+    add("--labels", nargs="+")
+    add("--params", nargs="+")
+    return parser
+
+
+def _build_flags(add: Callable[..., Any], output: str) -> None:
+    add("input", help="a Cobaya input file")
+    add("-o", "--output", required=True, metavar=output)
+    add("--order", help="the polynomials' degree (chosen from the calls)")
+    add("--form", help="auto, paper, deviance or resummed")
+    add("--refine", action=argparse.BooleanOptionalAction, help="refit where the posterior is (on)")
+    add("--max-calls", type=int, help="the most model calls to make")
+    add("--workers", type=int, help="worker processes (1)")
+    add("--seed", type=int, help="fixes the whole run (0)")
+    add("--step", dest="steps", type=_assignment, action="append", metavar="NAME=STEP")
+    add("--route", help="auto, residuals or theory")
+    add("--expand", action="append", metavar="THEORY", help="a theory to expand")
+    add("-f", "--force", action="store_true", help="discard the stored model calls first")
+    add("-p", "--packages-path", help="Cobaya's packages folder")
+
+
+if __name__ == "__main__":
+    sys.exit(main())
