@@ -24,6 +24,6 @@ route: auto
 # the arrays of CAMB or CLASS.
 expand:
 # The chain's effective sample size.
-ess: 20000
+ess: 40000
 
 sampler_type: mcmc

@@ -16,6 +16,11 @@ DEFAULT_ESS = 20_000
 HOT = (16.0, 4.0)
 # emcee trusts an autocorrelation time only from a chain this many times longer.
 TRUSTED_LENGTH = 50
+# An autocorrelation time past which the moves are adapted again, and how often at most.
+SLOW = 8.0
+RESTARTS = 4
+# Points kept from earlier stretches, to show where the tails are.
+REMEMBERED = 5000
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,8 @@ class Ensemble:
         chosen = np.resize(alive, size)
         self.points, self._values = start[chosen], values[chosen]
         self._temperature = 1.0
-        self._moves: list[tuple[emcee.moves.Move, float]] = []
+        self._moves = _local_moves(1.0)
+        self._seen = np.empty((0, start.shape[1] + 1))
 
     def anneal(self, temperature: float = 1.0) -> None:
         """Heat the walkers, and cool them until they settle at `temperature`."""
@@ -71,27 +77,36 @@ class Ensemble:
         """Burn in and adapt the moves, until the walkers' spread stops changing."""
         self._temperature = temperature
         self._drop_strays()
-        local = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
-        # The mixture of the temperature before reaches further into the tails.
-        hotter = [(move, 0.2) for move, _ in self._moves if isinstance(move, MixtureMove)][-1:]
-        self._moves = self._moves or local
         previous = None
         for _ in range(patience):
             points, values = self._steps(30)
-            recent = points[10:].reshape(-1, points.shape[-1])
-            kept = self._rng.permutation(recent)[: max(3000, 30 * recent.shape[1] ** 2)]
-            self._moves = [(move, 0.3 * share) for move, share in local] + hotter
-            self._moves.append((MixtureMove(kept, int(self._rng.integers(2**31))), 0.7))
-            if self._target.fast is not None:
-                self._moves.append((FastBlockMove(kept, self._target.fast), 0.05))
+            self._adapt(points[10:], values[10:])
             self._drop_strays()
-            summary = np.column_stack([recent, values[10:].ravel()])
-            now = summary.mean(axis=0), summary.std(axis=0) + 1e-300
+            summary = np.dstack([points[10:], values[10:]])
+            now = summary.mean(axis=(0, 1)), summary.std(axis=(0, 1)) + 1e-300
             if previous is not None:
                 change = np.abs(np.subtract(now, previous)) / now[1]
                 if change.max() < 2.5 / np.sqrt(len(self.points)):
                     return
             previous = now
+
+    def _adapt(self, points: Array, values: Array) -> None:
+        dimension = points.shape[-1]
+        rows = self._rng.permutation(
+            np.unique(np.dstack([points, values]).reshape(-1, dimension + 1), axis=0)
+        )
+        recent = rows[: max(2500, 30 * dimension**2)]
+        older = self._rng.permutation(self._seen)[: 2 * REMEMBERED]
+        self._seen = np.vstack(
+            [older, rows[:REMEMBERED], np.column_stack([self.points, self._values])]
+        )
+        tempering = np.append(np.ones(dimension), 1 / self._temperature)
+        mixture = MixtureMove(
+            recent * tempering, self._seen * tempering, int(self._rng.integers(2**31))
+        )
+        self._moves = [*_local_moves(0.2), (mixture, 0.8)]
+        if self._target.fast is not None:
+            self._moves.append((FastBlockMove(recent[:, :-1], self._target.fast), 0.05))
 
     def draw(self, count: int) -> tuple[Array, Array]:
         """About `count` points with their log-posteriors. Successive ones are correlated."""
@@ -102,12 +117,16 @@ class Ensemble:
         """Run until the effective sample size is `ess`, or for `max_steps` steps."""
         walkers, dimension = self.points.shape
         points, values = np.empty((0, walkers, dimension)), np.empty((0, walkers))
-        history = []
+        history, restarts = list[tuple[int, float]](), 0
         with progress(label, ess, "samples") as bar:
             while True:
                 more = self._steps(min(max(50, len(points) // 6), max_steps - len(points)))
                 points, values = np.vstack([points, more[0]]), np.vstack([values, more[1]])
                 tau = _autocorrelation_time(points)
+                if tau > SLOW * 1.5**restarts and restarts < RESTARTS and len(points) < max_steps:
+                    self._adapt(points, values)
+                    points, values, history, restarts = points[:0], values[:0], [], restarts + 1
+                    continue
                 history.append((len(points), tau))
                 reached = walkers * len(points) / tau
                 bar.update(max(min(int(reached), ess) - bar.n, 0))
@@ -144,14 +163,18 @@ class Ensemble:
         self.points, self._values = self.points[source], self._values[source]
 
 
+def _local_moves(share: float) -> list[tuple[emcee.moves.Move, float]]:
+    return [(emcee.moves.DEMove(), 0.7 * share), (emcee.moves.StretchMove(), 0.3 * share)]
+
+
 def sample(
     target: Target, start: Array, ess: int, rng: np.random.Generator, *, settled: bool
 ) -> Chain:
     """A chain of `target`. Unless `start` is a `settled` sample of it, walkers are heated first."""
     with threadpool_limits(1):
         walkers = Ensemble(target, start, rng)
-        if settled and not target.costly:
-            walkers.settle(2.0)
+        if settled:
+            walkers.settle(1 + 4 / np.sqrt(start.shape[1]), patience=4)
         walkers.settle() if settled else walkers.anneal()
         return walkers.run(ess)
 
