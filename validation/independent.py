@@ -10,6 +10,7 @@ HERE = Path(__file__).parent
 CACHE = HERE / "cache"
 EXAMPLES = HERE.parent / "yaml_examples"
 REFERENCES = HERE / "references"
+FIGURES = HERE.parent / "docs" / "figures"
 LEVELS = (0.025, 0.16, 0.84, 0.975)
 
 

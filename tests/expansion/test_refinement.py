@@ -1,0 +1,164 @@
+import zlib
+
+import numpy as np
+import pytest
+from support import (
+    DECAY_BOUNDS,
+    DECAY_DATA,
+    EXAMPLES,
+    T,
+    decay,
+    decay_input,
+    decay_loglike,
+    decay_surrogate,
+    gaussian_input,
+    hollow,
+    needs_data,
+    overlap,
+    quantiles,
+    surrogate_shift,
+)
+
+from cobaya_dali import DALIError, build, forecast
+
+SQUARE = {"x": (-3, 3), "y": (-3, 3)}
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_the_ring_and_the_box_come_out_whole(power):
+    surrogate = build(hollow(power))
+    assert overlap(surrogate, power) > 0.98
+    assert surrogate.n_calls <= 200 and surrogate.verdict == "reliable"
+
+
+def test_a_curved_posterior_of_measured_data():
+    surrogate = decay_surrogate()
+    assert surrogate_shift(surrogate, decay_loglike, DECAY_BOUNDS.values()) < 0.03
+    assert surrogate.verdict == "reliable" and surrogate.error < 0.1
+
+
+@pytest.mark.parametrize("form", ["auto", "deviance", "resummed"])
+def test_a_measured_vector_whose_variance_is_fitted(form):
+    def loglike(points):
+        variance = 0.01 + points[:, 1:] ** 2
+        return (
+            -((decay(points[:, :1], 2) - DECAY_DATA) ** 2 / variance + np.log(variance)).sum(axis=1)
+            / 2
+        )
+
+    bounds = {"a": (0, 3), "s": (0, 1)}
+    info = gaussian_input(
+        bounds,
+        mean=lambda a: decay(a, 2),
+        covariance=lambda s: np.full(20, 0.01 + s**2),
+        data=DECAY_DATA,
+    )
+    surrogate = build(info, form=form)
+    assert surrogate_shift(surrogate, loglike, bounds.values()) < 0.1
+    assert surrogate.form == form or surrogate.form != "paper"
+
+
+@needs_data
+def test_desi_alone_matches_a_long_exact_chain():
+    surrogate = build(EXAMPLES / "desi_alone.yaml")
+    points = forecast.samples(surrogate, ess=50_000).samples
+    exact = [
+        [0.2667, 89.29, -1.037, -2.945],
+        [0.3211, 91.26, -0.757, -2.650],
+        [0.3852, 98.00, -0.202, -0.680],
+        [0.4025, 102.14, -0.074, 0.584],
+    ]
+    shifts = (quantiles(points, np.ones(len(points))) - exact) / [0.0345, 3.36, 0.262, 0.950]
+    assert np.abs(shifts).max() < 0.15
+    assert surrogate.n_calls <= 300 and surrogate.verdict == "reliable"
+
+
+def test_a_kink_is_followed():
+    def loglike(p):
+        return -((p[:, 0] - 0.2) ** 2 / 0.25 + (p[:, 1] - np.abs(p[:, 0])) ** 2 / 0.04) / 2
+
+    info = gaussian_input(
+        SQUARE, mean=lambda x, y: [x, y - abs(x)], covariance=[0.25, 0.04], data=[0.2, 0]
+    )
+    assert surrogate_shift(build(info), loglike, SQUARE.values()) < 0.1
+
+
+def test_a_model_beyond_any_fit_is_not_called_reliable():
+    info = gaussian_input(
+        SQUARE,
+        mean=lambda x, y: [x, y + np.sin(25 * x)],
+        covariance=[1, 0.04],
+        fiducial={"x": 0, "y": 0},
+    )
+    surrogate = build(info, max_calls=120)
+    assert surrogate.verdict != "reliable"
+    assert "max_calls" in str(surrogate.assessment) or "MCMC" in str(surrogate.assessment)
+
+
+def test_a_fixed_low_order_is_kept_and_judged():
+    surrogate = build(decay_input(), order=1, max_calls=100)
+    assert surrogate.order == 1
+    assert surrogate_shift(surrogate, decay_loglike, DECAY_BOUNDS.values()) > 0.15
+    assert surrogate.verdict != "reliable" and "`order`" in str(surrogate.assessment)
+
+
+def test_numerical_scatter_is_told_from_bias():
+    def noisy(a, b):
+        rng = np.random.default_rng(zlib.crc32(np.array([a, b]).tobytes()))
+        return decay(a, b) + 0.012 * rng.normal(size=len(T))
+
+    surrogate = build(decay_input(noisy))
+    assert surrogate.verdict == "reliable"
+    assert surrogate.assessment.scatter == pytest.approx(2 * np.sqrt(20) * 0.012 / 0.2, rel=0.6)
+    assert surrogate_shift(surrogate, decay_loglike, DECAY_BOUNDS.values()) < 0.15
+
+
+@pytest.mark.parametrize("budget", [30, 45])
+def test_the_budget_is_never_passed(budget):
+    assert build(decay_input(), max_calls=budget).n_calls <= budget
+
+
+def test_too_small_a_budget_is_refused():
+    with pytest.raises(DALIError, match=r"max_calls: 5.*Raise it"):
+        build(decay_input(), max_calls=5)
+
+
+@pytest.mark.parametrize("failure", ["raise", "nan"])
+def test_failures_beside_the_posterior_are_counted_and_reported(failure, caplog):
+    def mean(a, b):
+        if b > 4 and a > 1.1:
+            if failure == "raise":
+                raise RuntimeError("no solution")
+            return np.full(20, np.nan)
+        return decay(a, b)
+
+    surrogate = build(decay_input(mean))
+    ((reason, count),) = surrogate.provenance["failures"].items()
+    assert ("no solution" if failure == "raise" else "NaN") in reason
+    assert f"{count} of {surrogate.n_calls} calls failed: {count} x {reason}" in caplog.text
+    assert surrogate_shift(surrogate, decay_loglike, DECAY_BOUNDS.values()) < 0.1
+
+
+def test_failures_inside_the_posterior_spoil_the_verdict():
+    def mean(a, b):
+        if 2.4 < b < 3.2:
+            raise ValueError("stiff")
+        return decay(a, b)
+
+    surrogate = build(decay_input(mean))
+    assert surrogate.verdict != "reliable" and "fails inside the posterior" in str(
+        surrogate.assessment
+    )
+
+
+def test_a_stencil_steps_around_a_side_that_fails():
+    def mean(a, b):
+        if b > 2:
+            raise ValueError("unphysical")
+        return decay(a, b)
+
+    common = {"covariance": [0.04] * 20, "fiducial": {"a": 1, "b": 2}}
+    cut, whole = (
+        build(gaussian_input(DECAY_BOUNDS, mean=m, **common), refine=False) for m in (mean, decay)
+    )
+    assert cut.loglike([1.2, 1.5]) == pytest.approx(whole.loglike([1.2, 1.5]), rel=1e-3)

@@ -1,0 +1,135 @@
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cobaya.model import get_model
+from support import decay_surrogate, hollow
+from toys import Counts
+
+from cobaya_dali import DALIError, build, forecast, load
+from cobaya_dali.expansion.store import Store
+
+SAMPLES = Path(__file__).parent / "format_1"
+
+
+@pytest.mark.parametrize("form", ["paper", "deviance", "resummed"])
+def test_save_and_load_change_nothing(form):
+    before = build(hollow(4), form=form, refine=False, order=3)
+    before.save("folder/s.npz")
+    after, points = load("folder/s.npz"), np.random.default_rng(0).normal(size=(50, 2))
+    np.testing.assert_array_equal(after.loglike(points), before.loglike(points))
+    np.testing.assert_array_equal(after.fisher, before.fisher)
+    assert (after.names, after.n_calls, after.verdict) == (
+        before.names,
+        before.n_calls,
+        before.verdict,
+    )
+    assert {"input", "versions", "steps", "calls"} <= set(after.provenance)
+
+
+@pytest.mark.parametrize("name", ["paper", "deviance", "resummed", "ramp", "combined"])
+def test_files_of_format_1_give_their_stored_values(name):
+    stored, surrogate = (
+        json.loads((SAMPLES / "values.json").read_text())[name],
+        load(SAMPLES / f"{name}.npz"),
+    )
+    np.testing.assert_allclose(surrogate.loglike(stored["points"]), stored["loglike"], rtol=1e-9)
+    np.testing.assert_allclose(surrogate.fisher, stored["fisher"], rtol=1e-12)
+    assert (surrogate.verdict, surrogate.n_calls) == (stored["verdict"], stored["calls"])
+    assert surrogate.outside(np.array(stored["points"])).tolist() == stored["outside"]
+    served = get_model(
+        {"likelihood": {"cobaya_dali.DALILikelihood": {"file": str(SAMPLES / f"{name}.npz")}}}
+    )
+    loglike, derived = served.loglike(stored["points"][0])
+    assert [loglike, *derived] == pytest.approx([stored["loglike"][0], *stored["derived"]])
+    if "bias" in stored:
+        assert forecast.bias(surrogate, stored["shift"]) == pytest.approx(stored["bias"], abs=1e-4)
+
+
+def test_a_theory_of_format_1_gives_its_stored_values():
+    stored = json.loads((SAMPLES / "values.json").read_text())
+    theory = {"cobaya_dali.DALITheory": {"file": str(SAMPLES / "theory.npz")}}
+    model = get_model({"theory": theory, "likelihood": {"like": Counts}})
+    assert model.loglike([1, 2])[0] == pytest.approx(stored["theory"], rel=1e-9)
+    rate = {
+        "external": "lambda _self: _self.provider.get_Hubble(0.5)[0]",
+        "requires": {"Hubble": {"z": [0.5]}},
+    }
+    theory = {"cobaya_dali.DALITheory": {"file": str(SAMPLES / "camb.npz")}}
+    assert get_model({"theory": theory, "likelihood": {"like": rate}}).loglike([68])[
+        0
+    ] == pytest.approx(stored["camb"])
+
+
+def test_a_store_of_format_1_answers_for_its_model():
+    from store_model import INPUT, OPTIONS
+
+    shutil.copytree(SAMPLES / "store", "store")
+    (folder,) = Path("store").iterdir()
+    assert Store(folder).get(np.array([1.0]), first=True)["like/residuals"].tolist() == [0, 0]
+    files = sorted(folder.iterdir())
+    assert build(INPUT, store="store", **OPTIONS).fisher == pytest.approx(5)
+    assert sorted(Path("store").glob("*/*")) == files
+
+
+def rewritten(change):
+    decay_surrogate().save("s.npz")
+    arrays = dict(np.load("s.npz"))
+    header = json.loads(arrays["header"].tobytes())
+    change(header, arrays)
+    np.savez("s.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+def cut_short():
+    decay_surrogate().save("s.npz")
+    Path("s.npz").write_bytes(Path("s.npz").read_bytes()[:-300])
+
+
+def claiming_too_much():
+    with zipfile.ZipFile("s.npz", "w") as archive, archive.open("header.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        )
+
+
+def huge_order(header, _):
+    header["surrogate"]["likelihoods"][0]["term"]["basis"]["order"] = 10**9
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda: None, "no file"),
+        (lambda: Path("s.npz").write_text("hello"), "no surrogate file"),
+        (lambda: np.savez("s.npz", x=[1]), "no surrogate header"),
+        (lambda: np.savez("s.npz", header=np.array([{}], dtype=object)), "no surrogate file"),
+        (cut_short, "cut short"),
+        (claiming_too_much, "claims 8,000.0 GB"),
+        (lambda: rewritten(lambda header, _: header.update(version=2)), "version 2.*Upgrade"),
+        (lambda: rewritten(lambda _, arrays: arrays.update(fisher=np.eye(3))), "damaged"),
+        (lambda: rewritten(lambda _, arrays: arrays.pop("draws")), "damaged"),
+        (lambda: rewritten(huge_order), "past the limit"),
+    ],
+)
+def test_a_bad_file_is_refused(damage, words):
+    damage()
+    with pytest.raises(DALIError, match=words):
+        load("s.npz")
+
+
+def test_a_failed_save_leaves_the_old_file(monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError(28, "No space left on device")
+
+    decay_surrogate().save("s.npz")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(DALIError, match="No space left"):
+        decay_surrogate().save("s.npz")
+    assert [path.name for path in Path().iterdir()] == ["s.npz"] and load("s.npz").names == (
+        "a",
+        "b",
+    )

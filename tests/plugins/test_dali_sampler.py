@@ -1,0 +1,78 @@
+from pathlib import Path
+
+import cobaya
+import getdist
+import numpy as np
+import pytest
+from cobaya.model import get_model
+from scipy import stats
+from support import DECAY_BOUNDS, decay_input, decay_loglike, shift_from, with_sampler
+from toys import OwnGaussian, on_decay
+
+import cobaya_dali
+
+
+def test_the_output_is_ordinary_cobaya_output(caplog):
+    info = with_sampler(decay_input(), ess=20_000) | {"output": "out/run"}
+    cobaya.run(info)
+    assert "Verdict: reliable" in caplog.records[-1].getMessage()
+    samples = getdist.loadMCSamples("out/run")
+    assert (
+        shift_from(decay_loglike, DECAY_BOUNDS.values(), samples.samples[:, :2], samples.weights)
+        < 0.1
+    )
+    assert samples.getEffectiveSamples(0) > 15_000
+    np.testing.assert_allclose(np.loadtxt("out/run.covmat"), samples.cov(["a", "b"]), rtol=1e-3)
+    assert cobaya_dali.load("out/run.dali.npz").verdict == "reliable"
+    assert len(cobaya.load_samples("out/run", combined=True)) == samples.numrows
+    post = {
+        "suffix": "cut",
+        "thin": 20,
+        "add": {"prior": {"cut": "lambda b: 0 if b < 2 else -np.inf"}},
+    }
+    assert cobaya.run({"output": "out/run", "post": post})[1].samples()["b"].max() < 2
+    cobaya.run(
+        decay_input() | {"sampler": {"mcmc": {"covmat": "out/run.covmat", "max_samples": 20}}}
+    )
+
+
+def test_a_seed_fixes_the_whole_run():
+    chains = [
+        cobaya.run(with_sampler(decay_input(), seed=s, refine=False))[1].samples().data
+        for s in (1, 1, 2)
+    ]
+    assert chains[0].equals(chains[1]) and not chains[0].equals(chains[2])
+
+
+def test_everything_in_params_keeps_its_meaning():
+    info = on_decay({"external": OwnGaussian, "type": "counts"})
+    info["params"] = {
+        "loga": {
+            "prior": {"dist": "laplace", "loc": 0, "scale": 0.3},
+            "drop": True,
+            "renames": ["lna"],
+        },
+        "a": {"value": "lambda loga, unit: unit * np.exp(loga)"},
+        "unit": {"value": 1.1, "drop": True},
+        "b": {"prior": {"dist": "gamma", "a": 3}, "latex": r"\beta"},
+        "c": {"prior": [0, 5]},
+        "area": None,
+        "twice": {"derived": "lambda area, c: 2 * area + c"},
+    }
+    info["prior"] = {"wall": lambda a, b: 0 if a + b < 3.3 else -np.inf}
+    info["likelihood"]["exact"] = {"external": lambda c: stats.expon.logpdf(c)}
+    chain = cobaya.run(with_sampler(info) | {"output": "out/run"})[1].samples()
+    model = get_model(info)
+    for _, row in chain.data.iloc[:: len(chain) // 20].iterrows():
+        exact = model.logposterior(row[["loga", "b", "c"]].to_numpy(), as_dict=True)
+        assert row["minuslogprior"] == pytest.approx(-sum(exact["logpriors"].values()))
+        assert row["chi2__exact"] == pytest.approx(-2 * exact["loglikes"]["exact"])
+        assert row["chi2__like"] == pytest.approx(-2 * exact["loglikes"]["like"], abs=0.1)
+        assert row[list(exact["derived"])].to_dict() == pytest.approx(exact["derived"], rel=0.01)
+    assert chain.mean()[2] == pytest.approx(1 - 5 / np.expm1(5), abs=0.05)
+    assert getdist.loadMCSamples("out/run").paramNames.parWithName("lna").name == "loga"
+
+
+def test_without_an_output_nothing_is_written():
+    cobaya.run(with_sampler(decay_input(), refine=False))
+    assert not list(Path().iterdir())

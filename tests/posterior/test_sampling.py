@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from scipy import stats
+from support import LEVELS, hollow_loglike
+
+from cobaya_dali.posterior.expressions import is_arithmetic
+from cobaya_dali.posterior.sampling import Target, sample, scatter_about
+
+
+def chain_of(logpost, centre, **target):
+    rng = np.random.default_rng(0)
+    start = scatter_about(np.array(centre, float), np.full(len(centre), 0.02), logpost, rng)
+    return sample(Target(logpost, **target), start, 20_000, rng, settled=False)
+
+
+@pytest.mark.parametrize("target", [{}, {"costly": True, "fast": np.array([1, 2])}])
+def test_known_distributions_with_a_bound_and_heavy_tails(target):
+    def logpost(x):
+        return np.where(
+            x[:, 0] > 0, -x[:, 0] - x[:, 1] ** 2 / 2 - 3 * np.log1p(x[:, 2] ** 2 / 5), -np.inf
+        )
+
+    chain = chain_of(logpost, [0, 0, 0], **target)
+    assert chain.converged and chain.ess >= 20_000
+    for column, law in zip(chain.points.T, (stats.expon(), stats.norm(), stats.t(5)), strict=True):
+        np.testing.assert_allclose(law.cdf(np.quantile(column, LEVELS)), LEVELS, atol=0.008)
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_walkers_from_one_side_cover_the_ring_and_the_box(power):
+    points = chain_of(lambda x: hollow_loglike(x, power), [1, 0]).points
+    octants = np.histogram(np.arctan2(*points.T), np.linspace(-np.pi, np.pi, 9))[0] / len(points)
+    np.testing.assert_allclose(octants, 1 / 8, atol=0.01)
+
+
+def test_two_modes_get_their_weights():
+    def logpost(x):
+        return np.logaddexp(
+            np.log(0.8) - (x[:, 0] - 5) ** 2 / 2, np.log(0.2) - (x[:, 0] + 5) ** 2 / 2
+        )
+
+    assert (chain_of(logpost, [5]).points < 0).mean() == pytest.approx(0.2, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("source", "safe"),
+    [
+        ("lambda w, wa: 0 if w + wa < 0 else -np.inf", True),
+        ("lambda a: stats.norm.logpdf(np.log(a), loc=1, scale=2)", True),
+        ("lambda a: __import__('os').getcwd()", False),
+        ("lambda a: np.load('file')", False),
+        ("lambda a: a.__class__", False),
+        ("lambda a, b=open('file'): a", False),
+        ("lambda a: [a for a in (1,)]", False),
+        ("import_module('mine').prior", False),
+    ],
+)
+def test_only_arithmetic_is_taken_from_a_file(source, safe):
+    assert is_arithmetic(source) is safe

@@ -1,0 +1,130 @@
+from functools import cache
+
+import cobaya
+import numpy as np
+import pytest
+from cobaya.log import LoggedError
+from cobaya.model import get_model
+from support import normalised, grid, shift_from, with_sampler
+from toys import Counts, Decay, OwnGaussian, T, counts_loglike, on_decay
+
+from cobaya_dali import DALIError, build
+
+BOUNDS = [(0.2, 3), (0.1, 8)]
+
+
+@cache
+def counts_surrogate():
+    return build(on_decay(Counts))
+
+
+def served(likelihood, **blocks):
+    counts_surrogate().save("theory.npz")
+    theory = {"cobaya_dali.DALITheory": {"file": "theory.npz"}}
+    return {"theory": theory, "likelihood": {"like": likelihood}, **blocks}
+
+
+def test_a_poisson_likelihood_goes_by_the_theory(caplog):
+    info = on_decay(Counts)
+    info["params"]["area"] = None
+    Decay._calls = 0
+    products = cobaya.run(with_sampler(info))[1].products()
+    chain, surrogate = products["sample"], products["surrogate"]
+    assert "Expanding the products of decay, as no adapter knows like" in caplog.text
+    assert surrogate.verdict == "reliable" and surrogate.n_calls == Decay._calls < 150
+    a, b, weights, area = chain[["a", "b", "weight", "area"]].to_numpy().T
+    assert shift_from(counts_loglike, BOUNDS, np.column_stack([a, b]), weights) < 0.12
+    np.testing.assert_allclose(area, a * -np.expm1(-b) / b, rtol=5e-3)
+
+
+def test_nuisance_parameters_cost_no_calls():
+    info = on_decay(Counts)
+    info["params"] |= {f"n{i}": {"prior": {"dist": "norm", "scale": 0.03}} for i in range(10)}
+    surrogate = build(info)
+    assert surrogate.n_calls <= 1.3 * counts_surrogate().n_calls
+    assert surrogate.verdict == "reliable"
+
+
+def test_many_nuisance_parameters_make_the_theory_route_the_cheaper():
+    info = on_decay(OwnGaussian)
+    extra = [f"n{i}" for i in range(3)]
+    info["params"] |= {name: {"prior": [-1, 1]} for name in extra}
+    info["likelihood"]["wide"] = {
+        "class": "gaussian",
+        "mean": [0] * 3,
+        "cov": np.eye(3),
+        "input_params": extra,
+    }
+    assert build(info, refine=False).provenance["route"] == "theory"
+    assert build(info, refine=False, route="residuals").provenance["route"] == "residuals"
+
+
+def test_a_steep_likelihood_is_found_from_afar():
+    def steep(_self):
+        return -np.sum(np.abs(_self.provider.get_curve() - 2 * np.exp(-5 * T)) ** 4) / 1e-8
+
+    surrogate = build(on_decay({"external": steep, "requires": {"curve": None}}))
+    np.testing.assert_allclose(surrogate.draws.mean(axis=0), [2, 5], atol=0.01)
+    assert surrogate.verdict == "reliable"
+
+
+def test_a_product_that_is_not_smooth_is_not_reliable():
+    assert build(on_decay(Counts, jump=0.5), max_calls=100).verdict != "reliable"
+
+
+def test_arguments_and_nested_products_are_served_again():
+    def like(_self):
+        bundle = _self.provider.get_bundle()
+        assert (
+            bundle["unit"] == "counts"
+            and bundle["n", "t"] == 20
+            and isinstance(bundle["ends"], tuple)
+        )
+        squares = _self.provider.get_curve(power=2)
+        return -50 * (np.sum((squares - np.exp(-4 * T)) ** 2) + (bundle["ends"][1][0] + 0.86) ** 2)
+
+    likelihood = {"external": like, "requires": {"bundle": None, "curve": None}}
+    build(on_decay(likelihood), refine=False, order=3).save("theory.npz")
+    info = {
+        "theory": {"cobaya_dali.DALITheory": {"file": "theory.npz"}},
+        "likelihood": {"like": likelihood},
+    }
+    cheap, exact = get_model(info), get_model(on_decay(likelihood))
+    assert cheap.loglike([1.03, 2.1])[0] == pytest.approx(exact.loglike([1.03, 2.1])[0], abs=0.01)
+
+
+def test_a_saved_theory_serves_another_likelihood_under_mcmc(caplog):
+    info = served(
+        OwnGaussian, sampler={"mcmc": {"seed": 0, "max_samples": 4000, "Rminus1_stop": 0}}
+    )
+    chain = cobaya.run(info)[1].samples(skip_samples=0.2)
+    model, (cells, _) = get_model(on_decay(OwnGaussian)), grid(BOUNDS, 80)
+    mean = normalised(np.array([model.loglike(cell)[0] for cell in cells])) @ cells
+    np.testing.assert_allclose(chain.mean(), mean, atol=0.3 * np.sqrt(np.diag(chain.cov())).max())
+    assert "extrapolates" not in caplog.text
+
+
+def test_a_saved_theory_reports_extrapolation(caplog):
+    far = {
+        "external": "lambda _self: -1e3 * (_self.provider.get_curve()[0] - 2.9) ** 2",
+        "requires": "curve",
+    }
+    cobaya.run(served(far, sampler={"mcmc": {"seed": 0, "max_samples": 800}}))
+    assert "extrapolates" in caplog.text
+
+
+def test_what_cannot_be_expanded_is_named():
+    solver = {
+        "external": lambda _self: float(bool(_self.provider.get_solver())),
+        "requires": "solver",
+    }
+    with pytest.raises(DALIError, match=r"get_solver.* object"):
+        build(on_decay(solver))
+    with pytest.raises(DALIError, match=r"no adapter knows like.*`moments`"):
+        build(on_decay(Counts), route="residuals")
+    with pytest.raises(DALIError, match=r"nothing to expand.*plain"):
+        build({"likelihood": {"plain": "lambda a: -a**4"}, "params": {"a": {"prior": [-1, 1]}}})
+    with pytest.raises(LoggedError, match=r"does not hold curve with the options"):
+        get_model(served({"external": lambda _self: 0.0, "requires": {"curve": {"fine": True}}}))
+    with pytest.raises(DALIError, match="DALITheory"):
+        counts_surrogate().loglike([1, 2])
