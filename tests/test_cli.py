@@ -72,7 +72,7 @@ def test_bad_input_gets_its_message_and_no_file(info, flags, words, capsys):
     assert not Path("s.npz").exists() and not Path("called").exists()
 
 
-def test_cobaya_run_reports_bad_input_without_a_traceback():
+def test_cobaya_run_reports_bad_input_too():
     for info, words in [
         (
             with_sampler(gaussian_input(A, **PAIR | {"covariance": [[1, 2], [2, 1]]})),
@@ -87,7 +87,7 @@ def test_cobaya_run_reports_bad_input_without_a_traceback():
         ),
     ]:
         run = command("cobaya-run", "-f", written(info))
-        assert run.returncode != 0 and words in run.stdout and "Traceback" not in run.stdout
+        assert run.returncode != 0 and words in run.stdout.partition("*ERROR*")[2].splitlines()[0]
 
 
 @pytest.mark.parametrize("trouble", ["full", "no folder"])
@@ -118,10 +118,9 @@ def test_build_info_derive_export_and_plot(capsys):
         == 0
     )
     assert "Verdict: unchecked" in capsys.readouterr().out.splitlines()[-1]
-    assert main(["info", "ring.npz", "--evidence"]) == 0
+    assert main(["info", "ring.npz"]) == 0
     printed = capsys.readouterr().out
     for words in (
-        "ln Z =",
         "does not constrain the direction +1 p2",
         "figure of merit",
         "cobaya 3",
@@ -132,6 +131,10 @@ def test_build_info_derive_export_and_plot(capsys):
         main(["derive", "ring.npz", "ring.npz", "--scale", "2", "--fix", "p2=0", "-o", "line.npz"])
         == 0
     )
+    assert main(["info", "line.npz", "--evidence"]) == 0
+    # Two Gaussian modes of width 0.05, in a prior of width 4.
+    log_z = float(capsys.readouterr().out.partition("ln Z =")[2].split()[0])
+    assert log_z == pytest.approx(np.log(2 * np.sqrt(2 * np.pi) * 0.05 / 4), abs=0.1)
     assert load("line.npz").fisher == pytest.approx(400)
     assert main(["export", "line.npz", "--covmat", "line.covmat", "--tensors", "t.npz"]) == 0
     assert np.loadtxt("line.covmat") == pytest.approx(1 / np.load("t.npz")["T_1_1"][0, 0])

@@ -9,6 +9,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import sys
 import time
+from copy import deepcopy
 
 import cobaya
 import numpy as np
@@ -43,7 +44,7 @@ def nuisance():
     names = [f"offset{i}" for i in range(10)]
 
     class WithOffsets(Chronometers):
-        params = {name: {"prior": {"dist": "norm", "scale": 0.03}} for name in names}  # noqa: RUF012
+        params = {name: {"prior": {"dist": "norm", "loc": 0, "scale": 0.03}} for name in names}  # noqa: RUF012
 
         def logp(self, **params):
             offsets = np.array([params[name] for name in names])
@@ -72,7 +73,7 @@ def power():
     truth = get_model(
         {"theory": {"camb": None}, "params": params, "likelihood": {"one": None}} | QUIET
     )
-    truth.add_requirements(requires)
+    truth.add_requirements(deepcopy(requires))
     truth.loglike([0.12, 67.5, 0.965])
     measured = truth.provider.get_Pk_interpolator().P(z, k)
 

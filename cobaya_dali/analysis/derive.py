@@ -186,7 +186,8 @@ def _merged_blocks(
 
 def _same(one: Any, other: Any) -> bool:
     levels = np.linspace(0, 1, 9)
-    return np.allclose(*(get_scipy_1d_pdf(p).ppf(levels) for p in (one, other)), rtol=1e-12, atol=0)
+    first, second = (get_scipy_1d_pdf(prior).ppf(levels) for prior in (one, other))
+    return np.allclose(first, second, rtol=1e-12, atol=0)
 
 
 def _unrepeated(parts: list[Any], sampled: Sequence[str]) -> list[Any]:

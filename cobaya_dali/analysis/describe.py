@@ -21,7 +21,7 @@ def described(surrogate: Surrogate, pairs: Sequence[Sequence[str]]) -> Iterator[
     yield f"Holds: {', '.join(held)}"
     yield f"Form {surrogate.form}, order {surrogate.order}, from {surrogate.n_calls} model calls."
     if surrogate.left_exact:
-        yield f"Likelihoods that stay exact, and are not in the file: {', '.join(surrogate.left_exact)}"
+        yield f"Likelihoods left exact, and not in the file: {', '.join(surrogate.left_exact)}"
     yield from _parameters(surrogate)
     yield from _merits(surrogate, pairs)
     yield "\nProvenance (the whole input is in `cobaya_dali.load(FILE).provenance`):"

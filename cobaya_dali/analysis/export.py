@@ -11,8 +11,9 @@ from cobaya_dali.core.polynomial import factor_table
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.core.terms import Squares
 from cobaya_dali.errors import DALIError
+from cobaya_dali.files.archive import write_arrays
 from cobaya_dali.files.covmat import write_covmat
-from cobaya_dali.files.paths import PathName, replacing
+from cobaya_dali.files.paths import PathName
 
 CONVENTION = (
     "-2 ln L = sum over i >= j of (2 if i > j else 1) / (i! j!) * T_i_j . d^(i+j), with "
@@ -68,10 +69,8 @@ def _derivatives(term: Squares, centre: Array) -> list[Array]:
 def export_tensors(surrogate: Surrogate, path: PathName) -> None:
     """An `.npz` of `T_i_j`, `names`, `centre` and `convention`."""
     arrays = {f"T_{i}_{j}": tensor for (i, j), tensor in tensors(surrogate).items()}
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(
-            file, names=surrogate.names, centre=surrogate.centre, convention=CONVENTION, **arrays
-        )  # type: ignore[arg-type]
+    described = {"names": surrogate.names, "centre": surrogate.centre, "convention": CONVENTION}
+    write_arrays(path, arrays | described)
 
 
 def export_fisher(surrogate: Surrogate, path: PathName) -> None:
@@ -82,9 +81,9 @@ def export_fisher(surrogate: Surrogate, path: PathName) -> None:
 def export_covmat(surrogate: Surrogate, path: PathName) -> None:
     """The inverse of the Fisher matrix, with the priors of `errors`, as a Cobaya `.covmat`."""
     fisher = errors(surrogate)
-    if fisher.unconstrained:
+    if directions := "; ".join(map(in_words, fisher.unconstrained)):
         raise DALIError(
-            f"The Fisher matrix is singular along {'; '.join(map(in_words, fisher.unconstrained))}. "
+            f"The Fisher matrix is singular along {directions}. "
             "Fix a parameter or give it a Gaussian prior, or take the .covmat of a DALISampler run."
         )
     write_covmat(path, surrogate.names, fisher.covariance)

@@ -200,8 +200,9 @@ def evidence(surrogate: Surrogate, *, seed: int = 0) -> Evidence:
         lambda cube: cube,
         loglike,
         max(count, 2),
-        n_networks=0,
-        n_batch=2000,
+        n_live=1000,
+        n_networks=2,
+        n_batch=1000,
         vectorized=True,
         seed=seed,
     )

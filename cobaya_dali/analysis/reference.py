@@ -93,26 +93,22 @@ def by_emcee(
     chain = walkers.run(ess, max_steps, "Exact chain")
     steps, tau = chain.history[-1]
     words = (
-        f"{len(walkers.points)} walkers took {steps} steps, {steps / tau:.0f} autocorrelation times "
-        f"({TRUSTED_LENGTH} are needed), for an effective sample size of {chain.ess:,.0f}. "
+        f"{len(walkers.points)} walkers took {steps} steps, {steps / tau:.0f} autocorrelation "
+        f"times ({TRUSTED_LENGTH} are needed), for an effective size of {chain.ess:,.0f}. "
     )
     words += "It has converged." if chain.converged else "It has NOT converged: raise --max-steps."
     return Reference(
-        *(
-            "emcee",
-            chain.points,
-            np.ones(len(chain.points)),
-            chain.logpost,
-            Summary.of(chain.points),
-        ),
-        *(
-            chain.converged,
-            words,
-            chain.ess,
-            replay.calls,
-            time.perf_counter() - started,
-            chain.history,
-        ),
+        kind="emcee",
+        points=chain.points,
+        weights=np.ones(len(chain.points)),
+        logpost=chain.logpost,
+        summary=Summary.of(chain.points),
+        converged=chain.converged,
+        words=words,
+        ess=chain.ess,
+        calls=replay.calls,
+        seconds=time.perf_counter() - started,
+        history=chain.history,
     )
 
 
@@ -168,7 +164,7 @@ def by_importance(
         f"sample size of {ess:.0f}. So few points draw rough contours; the shifts are finer, as "
         "they compare two weightings of the same points. A distant mode cannot show up."
     )
+    converged, seconds = ess >= FEWEST_WEIGHTED, time.perf_counter() - started
     return Reference(
-        *("importance", points, new, exact, summary, ess >= FEWEST_WEIGHTED, words),
-        *(ess, len(points), time.perf_counter() - started),
+        "importance", points, new, exact, summary, converged, words, ess, len(points), seconds
     )

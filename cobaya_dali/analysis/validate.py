@@ -100,10 +100,9 @@ def validate(
     surrogate = in_parameters(surrogate, prior.names)
     own = [name for name, like in model.likelihood.items() if OwnMoments.accepts(like)]
     store = store_for(model, folder / f"reference{SUFFIX}", "reference", own)
-    assert store is not None
     caller = partial(ResidualCaller, expanded=own)
     with calling(model, caller, workers=options.workers, store=store, budget=None) as calls:
-        if calls is None:
+        if calls is None or store is None:
             return None
         # Streams apart from the build's, so that the reference's points are new to the fit.
         rng, exact_rng = (np.random.default_rng([options.seed, stream]) for stream in (2, 3))
@@ -129,7 +128,7 @@ def validate(
             reference = references.by_importance(calls, target, points, request.calls, exact_rng)
         else:
             reference = references.by_emcee(
-                calls, points, store, request.ess, request.max_steps, exact_rng
+                calls, points, store.folder, request.ess, request.max_steps, exact_rng
             )
         applicability = _applicability(calls, centre, own, reference, rng)
     methods = {}

@@ -38,6 +38,11 @@ def as_blocks(covariance: Array, what: str = "covariance") -> Array:
     return blocks
 
 
+def triangle_of(rows: Array) -> Array:
+    """The upper triangle R with RᵀR = rowsᵀ rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def diagonal(blocks: Array) -> Array:
     return np.diagonal(blocks, axis1=-2, axis2=-1)
 

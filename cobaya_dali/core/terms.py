@@ -33,7 +33,7 @@ class Squares:
     @classmethod
     def of(cls, basis: Basis, coefficients: Array, constant: float) -> "Squares":
         """Compress the residuals monomials @ `coefficients` (m, n)."""
-        factor = np.linalg.qr(coefficients.T, mode="r")
+        factor = blocks.triangle_of(coefficients.T)
         if len(factor) == basis.size:
             # The last row holds the constant monomial alone.
             factor, constant = factor[:-1], constant + factor[-1, -1] ** 2

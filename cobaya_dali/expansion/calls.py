@@ -79,6 +79,7 @@ class Calls:
             record = call.record()
             self.pool.everywhere("prime", record)
             if self._store is not None and not self.reused:
+                self._store.forget_outputs()
                 require_writable(self._store.folder, expected * _size(record))
         return call
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.blocks import triangle_of
 from cobaya_dali.core.coverage import standardising, whitening
 from cobaya_dali.core.limits import MAX_MONOMIALS, count_monomials
 from cobaya_dali.core.polynomial import Affine, Basis
@@ -86,7 +87,7 @@ def best_fit(
 
     values = rows[:-1] * weights[:, None]
     if values.shape[1] > len(values):
-        values = np.linalg.qr(values.T, mode="r").T
+        values = triangle_of(values.T).T
     u, sizes, _ = np.linalg.svd(values, full_matrices=False)
     data = Data(points, weights, (u * sizes)[:, sizes >= 1e-7 * sizes[0]])
     return _Search(data, advice, score or own_error).run()

@@ -137,8 +137,7 @@ def forms_to_try(pieces: Sequence[Piece], form: str) -> list[str]:
     return [name for name in FORMS if all(piece.affordable(name) for piece in pieces)]
 
 
-def cheapest_of_best(errors: dict[str, float]) -> str:
+def cheapest_of_best(errors: dict[str, float], negligible: float) -> str:
     """The first form whose error in ln P is about as low as any."""
-    return next(
-        form for form, error in errors.items() if error <= 1.3 * min(errors.values()) + 0.003
-    )
+    bar = 1.3 * min(errors.values()) + negligible
+    return next(form for form, error in errors.items() if error <= bar)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.blocks import triangle_of
 from cobaya_dali.expansion.calls import Call
 
 MEMORY_BYTES = 100_000_000
@@ -34,7 +35,7 @@ class Rows:
         for chunk in self._chunks(calls):
             triangle = np.vstack([triangle, chunk.T])
             if len(triangle) > triangle.shape[1]:
-                triangle = np.linalg.qr(triangle, mode="r")
+                triangle = triangle_of(triangle)
         return triangle.T
 
     def close(self) -> None:

@@ -52,7 +52,7 @@ def probe_axes(
     steps = np.minimum(guess, caps) * inward(prior, centre.point)
     scales = np.where(np.isnan(given), np.abs(steps), given)
     slopes = np.zeros((len(guess), len(origin)))
-    waiting = list(np.flatnonzero(np.isnan(given)))
+    waiting = np.flatnonzero(np.isnan(given)).tolist()
     earlier: dict[int, tuple[float, float]] = {}
     for _ in range(8):
         offsets = np.array([allowed_offset(prior, centre.point, steps * unit[j]) for j in waiting])
@@ -81,14 +81,14 @@ def probe_axes(
 
 
 def measure_noise(calls: Calls, centre: Call, residuals: Residuals, scales: Array) -> float:
-    """The roughness of the residuals, from a fourth difference too short to see their shape."""
+    """The roughness of the residuals, from a fifth difference too short to see their shape."""
     noise = 0.0
     # A code's noise may be smooth at the first spacing, so a rough model is asked twice.
     for spacing in (1e-3, 3e-2):
-        line = _line(calls, centre, residuals, np.diag(scales), spacing, 4)
+        line = _line(calls, centre, residuals, np.diag(scales), spacing, 5)
         if line is None:
             return max(noise, NOISY / 10)
-        noise = max(noise, _difference(line[0], 4) / np.sqrt(comb(8, 4)))
+        noise = max(noise, _difference(line[0], 5) / np.sqrt(comb(10, 5)))
         if noise < NOISY:
             break
     return max(noise, 1e-16)

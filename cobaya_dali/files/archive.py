@@ -32,6 +32,10 @@ def write(path: PathName, root: object) -> None:
             f"The surrogate takes {size / 1e9:.1f} GB, and the limit for a file is "
             f"{MAX_BYTES / 1e9:.0f} GB. Use `form: deviance`, whose size is free of the data's."
         )
+    write_arrays(path, arrays)
+
+
+def write_arrays(path: PathName, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)
 

@@ -49,7 +49,8 @@ class DALILikelihood(Likelihood):
 
     def initialize(self) -> None:
         # Cobaya has merged these by now, and would demand the dropped ones as inputs.
-        self._brought, self.params = list(getattr(self, "params", None) or ()), {}
+        self._brought = list(getattr(self, "params", None) or ())
+        self.params: dict[str, Any] = {}
         with logged(self.log):
             self.surrogate = self._load_or_build()
             self.surrogate.loglike(self.surrogate.centre)
@@ -74,16 +75,18 @@ class DALILikelihood(Likelihood):
         return [*self.surrogate.names, *self._brought]
 
     def get_can_provide_params(self) -> Iterable[str]:
-        return _derived_names(self.surrogate, self.derived)
+        # A sampled parameter turns derived when the input gives it a `ref` alone. Claiming it
+        # lets `check_model` explain that.
+        sampled = [n for n in self.surrogate.names if not self.surrogate.params[n].get("drop")]
+        return [*sampled, *_derived_names(self.surrogate, self.derived)]
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
         surrogate, model = self.surrogate, provider.model
         values = {name: entry.get("value") for name, entry in surrogate.params.items()}
+        fixed = {name: float(value) for name, value in values.items() if isinstance(value, Real)}
         with logged(self.log):
-            check_model(
-                model, surrogate.names, {n: v for n, v in values.items() if isinstance(v, Real)}
-            )  # type: ignore[misc]
+            check_model(model, surrogate.names, fixed)
             for name in surrogate.priors:
                 if name not in model.prior.external:
                     raise DALIError(
@@ -108,7 +111,7 @@ class DALILikelihood(Likelihood):
         inputs = self.provider.params
         point = np.array([inputs[name] for name in self.surrogate.names], dtype=float)
         self._watch.see(point)
-        derived = {}
+        derived: dict[str, float] = {}
         for part in self.surrogate.derived if self._wants_derived and self.derived else ():
             derived.update(zip(part.names, part.values(point).tolist(), strict=True))
         logp = self.surrogate.loglike(point)

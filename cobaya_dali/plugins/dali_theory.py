@@ -36,7 +36,7 @@ class DALITheory(ExpandedTheory):
 
     def initialize(self) -> None:
         # Cobaya has merged these by now, and would demand the dropped ones as inputs.
-        self.params = {}
+        self.params: dict[str, Any] = {}
         with logged(self.log):
             surrogate = _load(self.file)
         assert surrogate.products is not None

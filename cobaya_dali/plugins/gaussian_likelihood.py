@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -42,7 +43,7 @@ class GaussianLikelihood(MomentsLikelihood):
         options = ("mean", "covariance", "data", "data_covariance", "modes")
         given = {name: _source(name, getattr(self, name)) for name in options}
         self.sources = {name: source for name, source in given.items() if source is not None}
-        if np.ndim(self.sources.get("data")) == 3:
+        if np.ndim(self.sources.get("data", 0)) == 3:
             self.sources["data_covariance"] = self.sources.pop("data")
         self._arguments = {
             name: {a.name: a.default is a.empty for a in _arguments(name, source)}
@@ -70,7 +71,8 @@ class GaussianLikelihood(MomentsLikelihood):
 
     def get_requirements(self) -> list[Any]:
         own = [(name, None) for name in dict.fromkeys(self._names(required=True))]
-        return own + as_requirement_list(self.requires or {})
+        # CAMB and CLASS pop entries from the options that they are handed.
+        return own + as_requirement_list(deepcopy(self.requires or {}))
 
     def get_can_support_params(self) -> Iterable[str]:
         return self._names(required=False)

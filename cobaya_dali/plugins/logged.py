@@ -11,10 +11,10 @@ from cobaya_dali.errors import DALIError, PointError
 
 @contextmanager
 def logged(log: logging.Logger) -> Iterator[None]:
-    """Cobaya prints a `LoggedError` without a traceback, and never mistakes it for ln L = -inf."""
+    """Cobaya stops at a `LoggedError`, where it would take another error for ln L = -inf."""
     try:
         yield
     except PointError:
         raise
     except DALIError as error:
-        raise LoggedError(log, "%s", str(error)) from error
+        raise LoggedError(log, "%s", str(error)) from None

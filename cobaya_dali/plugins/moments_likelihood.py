@@ -87,7 +87,7 @@ class MomentsLikelihood(Likelihood):
     def adopt(self, observed: Observed) -> None:
         """Take mock data that were computed elsewhere."""
         self.observed, self._offset = observed, None
-        vars(self).pop("_mock", None)
+        self.__dict__.pop("_mock", None)
 
     def logp(self, **params: Any) -> float:
         params.pop("_derived", None)

@@ -62,8 +62,8 @@ def read_products(theory: Any, held: Mapping[str, Mapping[str, Any]]) -> dict[st
         elif name == "Hubble":
             arrays[key] = getter(np.array(options["z"]), units="1/Mpc")
         elif name == "Pk_grid":
-            k, arrays[f"{key}/z"], power = getter(details[1:], nonlinear=details[0] == "True")
-            arrays[key] = _regridded(k, power, wavenumbers(options["k_max"]))
+            k, z, power = getter(details[1:], nonlinear=details[0] == "True")
+            arrays[key] = _regridded(k, z, power, options)
         elif name == "sigma_R":
             arrays |= dict(zip((f"{key}/z", f"{key}/R", key), getter(details), strict=True))
         else:
@@ -77,10 +77,16 @@ def _temperature(in_firas: Mapping[str, Array], in_own: Mapping[str, Array]) -> 
     return round(T_FIRAS * float(np.sqrt(ratios[0])), 10) if ratios else T_FIRAS
 
 
-def _regridded(k: Array, power: Array, grid: Array) -> Array:
-    if (power > 0).all():
-        return np.exp(CubicSpline(np.log(k), np.log(power), axis=1)(np.log(grid)))
-    return CubicSpline(np.log(k), power, axis=1)(np.log(grid))
+def _regridded(k: Array, z: Array, power: Array, held: Mapping[str, Any]) -> Array:
+    """P(k) at the held redshifts and wavenumbers. CLASS has its own grid in redshift too."""
+    positive = (power > 0).all()
+    values, rows = np.log(power) if positive else power, find_rows(z, held["z"])
+    if (rows >= 0).all():
+        values = values[rows]
+    else:
+        values = CubicSpline(np.sort(z), values[np.argsort(z)])(held["z"])
+    values = CubicSpline(np.log(k), values, axis=1)(np.log(wavenumbers(held["k_max"])))
+    return np.exp(values) if positive else values
 
 
 def find_rows(held: Any, wanted: Any) -> Array:

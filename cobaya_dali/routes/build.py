@@ -142,9 +142,9 @@ class Plan:
         """Run the build. Under MPI every rank calls this, and all but the first get None."""
         model, options, started = self.model, self.options, time.perf_counter()
         budget = options.max_calls or (default_budget(self._dimension) if options.refine else None)
-        folder = store_for(model, store, *self._kind)
+        kept = store_for(model, store, *self._kind)
         with calling(
-            model, self._make_caller, workers=options.workers, store=folder, budget=budget
+            model, self._make_caller, workers=options.workers, store=kept, budget=budget
         ) as calls:
             if calls is None:
                 return None

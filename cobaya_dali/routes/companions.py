@@ -59,12 +59,12 @@ class Companions:
             return None if pulls is None else Response(Polynomial(self._fit.basis, pulls))
         if piece.frame.lower.size > LARGEST_RESPONSE:
             return None
-        data, pulls, precisions = piece.frame.observed, [], []
+        data, means, precisions = piece.frame.observed, [], []
         for mean, covariance in map(piece.moments, self._calls):
             precision = np.linalg.inv(covariance) * data.modes[:, None, None]
-            pulls.append((precision @ (mean - data.mean)[..., None]).ravel())
+            means.append((precision @ (mean - data.mean)[..., None]).ravel())
             precisions.append(blocks.pack(precision).ravel())
-        return Response(*(self._expand(np.array(v), 1e-3)[0] for v in (pulls, precisions)))
+        return Response(*(self._expand(np.array(v), 1e-3)[0] for v in (means, precisions)))
 
     def _expand(self, values: Array, tolerance: float) -> tuple[Polynomial, Fit]:
         rows, fit = with_anchor(values), self._fit

@@ -24,7 +24,7 @@ class ExpandedTheory(BoltzmannBase):
     products: Products
 
     def initialize(self) -> None:
-        self.extra_args = {}
+        self.extra_args: dict[str, Any] = {}
         super().initialize()
         self.predict: Callable[[Array], Array] = self.products
         self._held = self.products.held["boltzmann"] or {}
@@ -150,8 +150,8 @@ class ExpandedTheory(BoltzmannBase):
         self, var_pair: Any = PAIR, nonlinear: bool = True
     ) -> tuple[Array, Array, Array]:
         key = boltzmann.key_of(("Pk_grid", bool(nonlinear), *sorted(var_pair)))
-        power = self._array(key)
-        return boltzmann.wavenumbers(self._held[key]["k_max"]), self._array(f"{key}/z"), power
+        power, held = self._array(key), self._held[key]
+        return boltzmann.wavenumbers(held["k_max"]), np.array(held["z"]), power
 
     def get_sigma_R(self, var_pair: Any = PAIR) -> tuple[Array, Array, Array]:
         key = boltzmann.key_of(("sigma_R", *sorted(var_pair)))

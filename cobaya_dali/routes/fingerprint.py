@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import logging
+import os
 import sys
 import sysconfig
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 from cobaya.component import CobayaComponent
 from cobaya.model import Model
+from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
 
 from cobaya_dali.routes.models import params_of
 
@@ -21,16 +23,15 @@ from cobaya_dali.routes.models import params_of
 RECORD_VERSION = 1
 
 _NO_EFFECT = {"speed", "stop_at_error", "python_path", "packages_path", "output_params", "timer"}
-_COBAYA_STATE = {"log", "provider", "requirement_providers", "collectors"}
+_COBAYA_STATE = {"log", "provider", "collectors", "_states", "_current_state", "_measured_speed"}
 _INSTALLED = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     str(Path(__file__).parents[1]),
 )
-_LARGEST_FILE = 200_000_000
 
 
-def fingerprint(model: Model, *extra: Any) -> str:
-    """Covers options, named files, loaded data, versions and the source of users' own code.
+def fingerprint(model: Model, *extra: Any) -> tuple[str, set[str]]:
+    """A digest of options, loaded data, versions and users' own code; and the files they name.
 
     Priors are left out, since they change no call. Take it before the model is first called.
     """
@@ -47,21 +48,29 @@ def fingerprint(model: Model, *extra: Any) -> str:
         state = {
             key: value
             for key, value in vars(component).items()
-            if not key.startswith("_") and key not in _NO_EFFECT | _COBAYA_STATE
+            if not (key.startswith("_") and _is_installed(type(component)))
+            and key not in _NO_EFFECT | _COBAYA_STATE
         }
-        digest.add([component.get_name(), component.get_version(), type(component), state])
-    return digest.hash.hexdigest()[:16]
+        asked = None
+        if isinstance(component, BoltzmannBase):
+            asked = component.requested()
+            # CLASS's wrapper lists its outputs in an order that changes from run to run.
+            words = str(component.extra_args.get("output", "")).split()
+            state["extra_args"] = {**component.extra_args, "output": set(words)}
+        digest.add([component.get_name(), component.get_version(), type(component), state, asked])
+    return digest.hash.hexdigest()[:16], digest.files
 
 
 class _Digest:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
+        self.files: set[str] = set()
         # Holding the objects keeps their ids from being reused.
         self._seen: dict[int, Any] = {}
 
     def add(self, value: Any) -> None:
         if value is None or isinstance(value, Number | bytes | np.generic):
-            self.hash.update(f"{value};".encode())
+            self.hash.update(f"{value!s};".encode())
         elif isinstance(value, str | Path):
             self._add_text(str(value))
         elif isinstance(value, np.ndarray):
@@ -77,13 +86,9 @@ class _Digest:
 
     def _add_text(self, text: str) -> None:
         self.hash.update(f"{text};".encode(errors="replace"))
-        try:
-            path = Path(text).expanduser()
-            if path.is_file():
-                size = path.stat().st_size
-                self.hash.update(path.read_bytes() if size < _LARGEST_FILE else b"%d" % size)
-        except (OSError, ValueError, RuntimeError):
-            pass  # the text names no file
+        path = os.path.expanduser(text)
+        if os.path.isfile(path) and os.path.getsize(path):
+            self.files.add(text)
 
     def _add_object(self, value: Any) -> None:
         if isinstance(value, Mapping):
@@ -105,7 +110,7 @@ class _Digest:
             self.add((value.__func__, value.__self__))
         elif isinstance(value, type):
             self.add(value.__qualname__.encode())
-            if _is_users(sys.modules.get(value.__module__)):
+            if not _is_installed(value):
                 members = {k: v for k, v in vars(value).items() if k[:2] != "__" or callable(v)}
                 self.add((members, value.__bases__))
         elif hasattr(value, "to_numpy"):
@@ -129,6 +134,10 @@ class _Digest:
         used = {name: function.__globals__[name] for name in names if name in function.__globals__}
         cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
         self.add((function.__code__, function.__defaults__, function.__kwdefaults__, used, cells))
+
+
+def _is_installed(kind: type) -> bool:
+    return not _is_users(sys.modules.get(kind.__module__))
 
 
 def _is_users(module: ModuleType | None) -> bool:

@@ -11,10 +11,12 @@ from cobaya.input import update_info
 from cobaya.log import LoggedError, logger_setup
 from cobaya.model import Model, as_requirement_list
 from cobaya.parameterization import expand_info_param
+from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.routes.boltzmann import BY_PAIR
 
 MODEL_BLOCKS = ("params", "likelihood", "prior", "theory", "auto_params")
 OTHER_KEYS = (
@@ -56,7 +58,25 @@ def make_model(info: Mapping[str, Any]) -> Model:
 def info_of(model: Model) -> dict[str, Any]:
     """An input from which `make_model` makes the same model again."""
     strict = all(component.stop_at_error for component in model.components)
-    return {**model.info(), "stop_at_error": strict}
+    info = {**model.info(), "stop_at_error": strict}
+    for options in (*info["likelihood"].values(), *(info.get("theory") or {}).values()):
+        if isinstance(options.get("requires"), Mapping):
+            options["requires"] = list(_with_popped_options(model, options["requires"]))
+    return info
+
+
+def _with_popped_options(model: Model, requires: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """CAMB and CLASS pop some options out of the input itself; take those from their records."""
+    codes = [theory for theory in model.theory.values() if isinstance(theory, BoltzmannBase)]
+    merged = {key: options for code in codes for key, options in code.requested().items()}
+    for name, options in requires.items():
+        family = "Pk_grid" if name == "Pk_interpolator" else name
+        keys = [key for key in merged if isinstance(key, tuple) and key[0] == family]
+        for key in keys:
+            linearity = {"nonlinear": key[1]} if family == "Pk_grid" else {}
+            yield name, {**merged[key], **linearity, "vars_pairs": [key[-2:]]}
+        if not keys:
+            yield name, dict(merged[name]) if name == BY_PAIR and name in merged else options
 
 
 def params_of(model: Model) -> dict[str, Any]:

@@ -64,8 +64,8 @@ def read_data(moments: Moments, model: Model) -> Observed:
         raise DALIError(f"The data cannot be used: {error}. Remove such entries.") from error
     if scatter is not None and scatter.shape != model.covariance.shape:
         raise DALIError(
-            f"The measured covariance has shape {np.shape(moments.data_covariance)} and the "
-            f"model's has {np.shape(moments.covariance)}. They must agree."
+            f"The measured covariance holds blocks of shape {scatter.shape} and the "
+            f"model's of {model.covariance.shape}. They must agree."
         )
     modes = np.asarray(moments.modes, dtype=float).ravel()
     if modes.size not in (1, len(data)) or not (np.isfinite(modes) & (modes > 0)).all():

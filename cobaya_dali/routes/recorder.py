@@ -20,7 +20,7 @@ from cobaya_dali.routes.nested import as_json, flatten, signature
 
 
 def slow_theories(model: Model, chosen: Sequence[str] | None) -> list[str]:
-    """The theories to expand: the `chosen`, or all but those that work on a Boltzmann code's arrays.
+    """The theories to expand: the `chosen`, or all but those fed by a Boltzmann code's arrays.
 
     Whatever they rest on is expanded with them.
     """
@@ -123,7 +123,7 @@ class TheoryCaller(Caller):
         self._check(layout, arrays)
         record = {"products": np.concatenate([array.ravel() for array in arrays.values()])}
         if first:
-            held = {
+            described = {
                 "boltzmann": {k: v for one in self._held for k, v in one.items()}
                 if self._codes
                 else None,
@@ -132,7 +132,7 @@ class TheoryCaller(Caller):
                 "requests": self._requests,
                 "answers": plans,
             }
-            record |= {"layout": np.array(as_json(layout)), "held": np.array(as_json(held))}
+            record |= {"layout": np.array(as_json(layout)), "held": np.array(as_json(described))}
         return record
 
     def _theories_ran(self) -> bool:

@@ -126,7 +126,9 @@ class ResidualRoute(Route[Expanded]):
             form: Errors.between(exact, one.target.logpost(points), centre.logpost, self.dimension)
             for form, one in tried.items()
         }
-        return tried[cheapest_of_best({form: error.typical for form, error in errors.items()})]
+        return tried[
+            cheapest_of_best({form: error.typical for form, error in errors.items()}, 1e-8)
+        ]
 
     def coordinates(self, points: Array) -> Array:
         return points
@@ -152,7 +154,7 @@ class ResidualRoute(Route[Expanded]):
                     lambda fit, group=group: min(error(form, fit) for form in group),  # type: ignore[misc]
                 )
                 fits |= dict.fromkeys(group, fit)
-        form = cheapest_of_best({form: error(form, fits[form]) for form in forms})
+        form = cheapest_of_best({form: error(form, fits[form]) for form in forms}, 0.003)
         return self._approximation(form, fits[form], calls)
 
     def _approximation(self, form: str, fit: Fit, calls: list[Call]) -> Approximation[Expanded]:

@@ -26,19 +26,16 @@ log = logging.getLogger("dali")
 MakeCaller = Callable[[Model], Caller]
 
 
-def store_for(model: Model, folder: Path | None, *kind: Any) -> Path | None:
-    """The subfolder for this model's calls of one `kind`."""
-    if folder is None:
+def store_for(model: Model, root: Path | None, *kind: Any) -> Store | None:
+    """The store for this model's calls of one `kind`. Under MPI it is the first rank's alone."""
+    if root is None or not mpi.is_main_process():
         return None
-    own = folder / fingerprint(model, *kind)
-    if mpi.is_main_process() and not own.exists() and folder.is_dir() and any(folder.iterdir()):
-        log.info("The calls in %s are of another model or route, and are not used.", folder)
-    return own
+    return Store.of_model(root, *fingerprint(model, *kind))
 
 
 @contextmanager
 def calling(
-    model: Model, make_caller: MakeCaller, *, workers: int, store: Path | None, budget: int | None
+    model: Model, make_caller: MakeCaller, *, workers: int, store: Store | None, budget: int | None
 ) -> Iterator[Calls | None]:
     """Yield the ledger. Under MPI the other ranks serve it, and get None when it closes."""
     with closing(_pool(model, make_caller, workers)) as pool, ExitStack() as stack:
@@ -49,7 +46,7 @@ def calling(
         calls = Calls(
             pool,
             prior_of(model),
-            store=store and Store(store),
+            store=store,
             budget=budget,
             slow_first=slow_first(model),
         )
@@ -60,7 +57,7 @@ def calling(
             yield calls
         except KeyboardInterrupt:
             if store:
-                log.warning("Interrupted. The finished calls are kept in %s.", store.parent)
+                log.warning("Interrupted. The finished calls are kept in %s.", store.folder.parent)
             raise
 
 

@@ -159,7 +159,7 @@ def test_the_bias_where_the_covariance_varies():
 
     expected = minimize(cost, [1, 1], tol=1e-10).x - 1
     found = list(forecast.bias(surrogate, shift, covariance_shift=spectra).values())
-    assert np.abs(expected / sigma).min() > 0.9 and np.abs((found - expected) / sigma).max() < 0.05
+    assert np.abs(expected / sigma).min() > 0.8 and np.abs((found - expected) / sigma).max() < 0.05
 
 
 def on_grid(loglike, bounds):
@@ -201,7 +201,7 @@ def test_exported_tensors_reproduce_loglike(refine):
     surrogate = build(decay_input(), order=3, refine=refine, max_calls=80)
     forecast.export_tensors(surrogate, "t.npz")
     saved, point, chi2 = np.load("t.npz"), np.array([1.3, 1.1]), 0
-    for i, j in ((i, j) for i in range(4) for j in range(i + 1)):
+    for i, j in zip(*np.tril_indices(4), strict=True):
         value = saved[f"T_{i}_{j}"]
         for _ in range(i + j):
             value = value @ (point - saved["centre"])

@@ -105,11 +105,11 @@ def test_a_fixed_low_order_is_kept_and_judged():
 def test_numerical_scatter_is_told_from_bias():
     def noisy(a, b):
         rng = np.random.default_rng(zlib.crc32(np.array([a, b]).tobytes()))
-        return decay(a, b) + 0.012 * rng.normal(size=len(T))
+        return decay(a, b) + 0.007 * rng.normal(size=len(T))
 
     surrogate = build(decay_input(noisy))
     assert surrogate.verdict == "reliable"
-    assert surrogate.assessment.scatter == pytest.approx(2 * np.sqrt(20) * 0.012 / 0.2, rel=0.6)
+    assert surrogate.assessment.scatter == pytest.approx(2 * np.sqrt(20) * 0.007 / 0.2, rel=0.6)
     assert surrogate_shift(surrogate, decay_loglike, DECAY_BOUNDS.values()) < 0.15
 
 

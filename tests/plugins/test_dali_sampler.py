@@ -30,7 +30,7 @@ def test_the_output_is_ordinary_cobaya_output(caplog):
         "thin": 20,
         "add": {"prior": {"cut": "lambda b: 0 if b < 2 else -np.inf"}},
     }
-    assert cobaya.run({"output": "out/run", "post": post})[1].samples()["b"].max() < 2
+    assert cobaya.run({"output": "out/run", "post": post})[1].samples(combined=True)["b"].max() < 2
     cobaya.run(
         decay_input() | {"sampler": {"mcmc": {"covmat": "out/run.covmat", "max_samples": 20}}}
     )
@@ -54,8 +54,8 @@ def test_everything_in_params_keeps_its_meaning():
         },
         "a": {"value": "lambda loga, unit: unit * np.exp(loga)"},
         "unit": {"value": 1.1, "drop": True},
-        "b": {"prior": {"dist": "gamma", "a": 3}, "latex": r"\beta"},
-        "c": {"prior": [0, 5]},
+        "b": {"prior": {"dist": "gamma", "a": 3, "scale": 1}, "latex": r"\beta"},
+        "c": {"prior": {"min": 0, "max": 5}},
         "area": None,
         "twice": {"derived": "lambda area, c: 2 * area + c"},
     }

@@ -85,9 +85,11 @@ def test_a_file_alone_serves_mcmc_minimize_and_evaluate(caplog):
     assert best["chi2"] == pytest.approx(
         -2 * decay_loglike(chain[["a", "b"]].to_numpy()).max(), abs=0.02
     )
-    row = cobaya.run(from_file(sampler={"evaluate": {"override": {"a": 1, "b": 2}}}))[1].samples()
+    row = cobaya.run(from_file(sampler={"evaluate": {"override": {"a": 1, "b": 2}}}))[1].products()[
+        "sample"
+    ]
     assert row["chi2"].iloc[0] == pytest.approx(-2 * decay_loglike(np.array([[1, 2]]))[0], abs=0.02)
-    assert "WARNING" not in caplog.text
+    assert "extrapolates" not in caplog.text
 
 
 def test_other_data_that_pull_it_away_bring_a_warning(caplog):

@@ -1,4 +1,4 @@
-"""Each adapter against the real Cobaya class, on small synthetic files where no data are at hand."""
+"""Each adapter against the real Cobaya class, on synthetic files where no data are at hand."""
 
 from pathlib import Path
 
@@ -104,21 +104,25 @@ def camspec():
 
 
 def cmblikes():
-    np.savetxt("spectra.txt", np.column_stack([np.arange(2, 12), np.full(10, 10.5)]), header="L TT")
-    np.savetxt("cov.txt", covariance(10, 1))
-    options = {"fields_use": "T", "cl_lmin": 2, "cl_lmax": 11, "binned": "F", "covmat_cl": "TT"}
+    np.savetxt("spectra.txt", [[1, 10.5], [2, 10.2], [3, 9.9]], header="bin TT")
+    for index in (1, 2, 3):
+        np.savetxt(f"window{index}.txt", [[10 * index + i, 0.1] for i in range(10)])
+    np.savetxt("cov.txt", covariance(3, 1))
+    options = {"fields_use": "T", "cl_lmin": 2, "cl_lmax": 50, "nbins": 3, "covmat_cl": "TT"}
+    options |= {"bin_window_in_order": "TT", "bin_window_files": "window%u.txt"}
     files = dataset(**options, cl_hat_file="spectra.txt", covmat_fiducial="cov.txt")
-    return {"external": base_classes.CMBlikes, "path": ".", **files}
+    return {"external": base_classes.CMBlikes, **files}
 
 
-BAO_POINTS = [
-    [0.5, 13.5, 0.2, "DM_over_rs"],
-    [0.5, 22.0, 0.5, "DH_over_rs"],
-    [0.3, 7.9, 0.1, "DV_over_rs"],
-]
-IN_XY = {"input_params": ["x", "y"]}
+def bao():
+    Path("bao.txt").write_text("0.5 13.5 DM_over_rs\n0.5 22.0 DH_over_rs\n0.3 7.9 DV_over_rs\n")
+    np.savetxt("cov.txt", covariance(3, 0.3))
+    return {"measurements_file": "bao.txt", "cov_file": "cov.txt", "path": "."}
+
+
+IN_XY = {"input_params": ["x", "y"], "output_params": []}
 FAMILIES = {
-    "bao": lambda: ("bao.generic", {"data": BAO_POINTS, "path": "."}),
+    "bao": lambda: ("bao.generic", bao()),
     "pantheon": lambda: ("sn.pantheon", light_curves(jla=False)),
     "pantheon with Mb": lambda: ("sn.pantheon", light_curves(jla=False) | {"use_abs_mag": True}),
     "jla": lambda: ("sn.jla", light_curves(jla=True)),
@@ -172,7 +176,7 @@ def test_a_likelihood_that_only_looks_like_bao_is_refused():
             return -4 * np.log1p(-super().logp(**params) / 4)
 
     info = input_of("bao")
-    info["likelihood"] = {"robust": {"external": Robust, "data": BAO_POINTS, "path": "."}}
+    info["likelihood"] = {"robust": {"external": Robust, **bao()}}
     with pytest.raises(DALIError, match=r"BAO adapter misses .* 'robust'.*route: theory"):
         build(info)
 

@@ -1,5 +1,7 @@
 """Expanded products against CAMB and CLASS themselves."""
 
+from copy import deepcopy
+
 import cobaya
 import numpy as np
 import pytest
@@ -17,7 +19,6 @@ REQUIRES = {
     "Cl": {"tt": 200, "te": 200, "ee": 200, "pp": 200},
     "unlensed_Cl": {"tt": 200},
     "Pk_interpolator": {"z": Z, "k_max": 1.0, "nonlinear": False},
-    "sigma_R": {"z": Z, "R": [8.0, 12.0]},
     "angular_diameter_distance_2": {"z_pairs": [(0.5, 1.0)]},
     **{
         name: {"z": Z[1:]}
@@ -29,6 +30,8 @@ REQUIRES = {
             "fsigma8",
         )
     },
+    # Cobaya's CLASS wrapper fails on any request that follows this one.
+    "sigma_R": {"z": Z, "R": [8.0, 12.0]},
 }
 QUESTIONS = [
     lambda p: p.get_Cl()["tt"][2:201],
@@ -67,7 +70,7 @@ def likelihood(requires):
     def loglike(_self):
         return -((_self.provider.get_Hubble(0.5)[0] - 89) ** 2) * 2
 
-    return {"like": {"external": loglike, "requires": requires}}
+    return {"like": {"external": loglike, "requires": deepcopy(requires)}}
 
 
 @pytest.mark.parametrize("code", CODES)
@@ -136,10 +139,9 @@ def test_desi_flat_lcdm_gives_the_published_result_and_its_file_needs_no_camb(tm
         assert chain.mean(name) == pytest.approx(mean, abs=0.1 * sigma)
         assert chain.std(name) == pytest.approx(sigma, rel=0.05)
     (tmp_path / "camb.py").write_text("raise ImportError('CAMB is not installed')")
-    script = (
-        "import cobaya; print(cobaya.run({'likelihood': {'cobaya_dali.DALILikelihood': {'file': "
-        "'chains/desi_lcdm.dali.npz'}}, 'sampler': {'minimize': None}})[1].products()['minimum']['hrd'])"
-    )
+    info = {"likelihood": {"cobaya_dali.DALILikelihood": {"file": "chains/desi_lcdm.dali.npz"}}}
+    info["sampler"] = {"minimize": None}
+    script = f"import cobaya; print(cobaya.run({info})[1].products()['minimum']['hrd'])"
     assert float(command("python", "-c", script).stdout.split()[-1]) == pytest.approx(
         101.54, abs=0.1
     )

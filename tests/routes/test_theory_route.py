@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
-from support import normalised, grid, shift_from, with_sampler
+from support import grid, normalised, shift_from, with_sampler
 from toys import Counts, Decay, OwnGaussian, T, counts_loglike, on_decay
 
 from cobaya_dali import DALIError, build
@@ -39,7 +39,9 @@ def test_a_poisson_likelihood_goes_by_the_theory(caplog):
 
 def test_nuisance_parameters_cost_no_calls():
     info = on_decay(Counts)
-    info["params"] |= {f"n{i}": {"prior": {"dist": "norm", "scale": 0.03}} for i in range(10)}
+    info["params"] |= {
+        f"n{i}": {"prior": {"dist": "norm", "loc": 0, "scale": 0.03}} for i in range(10)
+    }
     surrogate = build(info)
     assert surrogate.n_calls <= 1.3 * counts_surrogate().n_calls
     assert surrogate.verdict == "reliable"
