@@ -8,7 +8,7 @@ import numpy as np
 from independent import CACHE, error, load_reference, summarise
 from problems import hollow, info_of
 
-from cobaya_dali import DALIError, DALISampler
+from cobaya_dali import DALIError
 from cobaya_dali.routes.build import Plan
 from cobaya_dali.routes.models import make_model
 from cobaya_dali.routes.options import Options
@@ -46,9 +46,7 @@ def _measure(case, options, file):
         built = plan.build(CACHE / "calls" / case if case in ON_CAMB else None)
     except DALIError as refusal:
         return {"refused": str(refusal)}
-    built, chain = built.sampled(
-        DALISampler.get_defaults()["ess"], np.random.default_rng(options.get("seed", 0))
-    )
+    built, chain = built.sampled(None, np.random.default_rng(options.get("seed", 0)))
     surrogate, summary = built.surrogate, summarise(chain.points)
     result = {
         "error": error(summary, load_reference(case)),

@@ -212,14 +212,14 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
     widths = widths_at(target.logpost, centre, largest_scales(prior))
     walkers = Ensemble(target, scatter_about(centre, widths / 2, target.logpost, rng), rng)
     walkers.anneal()
-    draws = rng.permutation(walkers.draw(4000)[0])
+    draws = rng.permutation(walkers.draw(4000))
     verdicts = ", ".join(source.verdict for source in sources)
     reason = (
         f"It was derived ({step}) from what was {verdicts}, and no exact call has tested the new "
         "posterior: `cobaya-dali validate --surrogate` does that."
     )
     assessment = Assessment(worst("approximate", *(s.verdict for s in sources)), reasons=(reason,))
-    tested = with_extrapolation(assessment, float(surrogate.outside(draws).mean()))
+    tested = with_extrapolation(assessment, draws, surrogate.outside(draws))
     if tested is not assessment:
         log.warning("%s", tested)
     provenance = {"step": step, "from": [source.provenance for source in sources]}

@@ -33,7 +33,9 @@ def own_chain(surrogate: Surrogate, ess: int, seed: int) -> Chain:
     chain = sample(
         own_target(surrogate), surrogate.draws, ess, rng, settled=bool(surrogate.coverage)
     )
-    assessment = with_extrapolation(surrogate.assessment, surrogate.outside(chain.points).mean())
+    assessment = with_extrapolation(
+        surrogate.assessment, chain.points, surrogate.outside(chain.points)
+    )
     if assessment.verdict != "reliable":
         log.warning("%s", assessment)
     if not chain.converged:

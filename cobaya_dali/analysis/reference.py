@@ -137,7 +137,7 @@ def by_importance(
     started, temperature = time.perf_counter(), 1 + 2 / np.sqrt(sample.shape[1])
     walkers = Ensemble(target, sample, rng)
     walkers.settle(temperature)
-    points = rng.permutation(np.unique(walkers.draw(20 * count)[0], axis=0))[:count]
+    points = rng.permutation(np.unique(walkers.draw(20 * count), axis=0))[:count]
     exact, cheap = np.array([call.logpost for call in calls(points)]), target.logpost(points)
     if np.isfinite(exact).sum() < 2:
         raise DALIError(

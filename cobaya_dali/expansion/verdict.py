@@ -10,6 +10,7 @@ from scipy.stats import chi2
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import RELIABLE_ERROR, Assessment, verdict_for, worst
 from cobaya_dali.core.coverage import standardising, whitening
+from cobaya_dali.expansion.calls import Calls
 from cobaya_dali.posterior.quantiles import Marginals
 
 # Errors in ln P beyond this all mean the same: wrong.
@@ -17,15 +18,22 @@ LARGEST_ERROR = 5.0
 # Smooth r.m.s. errors in χ² that bend joint contours even where the marginals hold.
 RELIABLE_MISFIT = 0.6
 APPROXIMATE_MISFIT = 2.0
-# The share of a posterior that may lie outside the calls before it is reported, or condemned.
+# The share of a posterior that may lie outside the calls before it is reported.
 OUTSIDE_WARNING = 0.02
-OUTSIDE_LIMIT = 0.2
 FEWEST_CHECKS = 12
+FEWEST_CROSSED = 24
+MARKUP = 2.0
 
 
 def posterior_edge(dimension: int) -> float:
     """The Δχ² within which 95 % of a Gaussian posterior lies."""
     return float(chi2.ppf(0.95, dimension))
+
+
+def relevance(logpost: Array, peak: float, dimension: int) -> Array:
+    """How much points matter: 1 at the peak, a half at the posterior's edge, then ever less."""
+    depth = np.clip(2 * (peak - logpost) / posterior_edge(dimension), 0, 1e3)
+    return 1 / (1 + depth**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +46,9 @@ class Errors:
     @classmethod
     def between(cls, exact: Array, approximate: Array, peak: float, dimension: int) -> "Errors":
         """A point matters if either density puts it inside the posterior or not far out."""
-        edge = posterior_edge(dimension)
-        with np.errstate(invalid="ignore", over="ignore"):
-            depth = 2 * np.maximum(peak - np.fmax(exact, approximate), 0)
-            values = np.nan_to_num(exact - approximate, nan=0.0)
-            weights = 1 / (1 + (depth / edge) ** 2)
-        return cls(np.clip(values, -LARGEST_ERROR, LARGEST_ERROR), np.maximum(weights, 1e-6))
+        with np.errstate(invalid="ignore"):
+            values = np.clip(np.nan_to_num(exact - approximate), -LARGEST_ERROR, LARGEST_ERROR)
+        return cls(values, relevance(np.fmax(exact, approximate), peak, dimension))
 
     @property
     def typical(self) -> float:
@@ -94,33 +99,63 @@ def implied_shift(
     return float(np.median(shifts))
 
 
-def near_failures(points: Array, called: Array, failed: Array) -> Array:
+def near_failures(points: Array, calls: Calls) -> Array:
     """Which `points` have a failed call as their nearest call."""
+    failed = np.array([call.failure is not None for call in calls.all])
     if not failed.any():
         return np.zeros(len(points), dtype=bool)
     frame = whitening(points)
-    return failed[KDTree(frame(called)).query(frame(points))[1]]
+    called = frame(np.array([call.point for call in calls.all]))
+    return failed[KDTree(called).query(frame(points))[1]]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What errors at so many `points` come to: a `shift` in σ, and their `rms` in χ²."""
+
+    points: int
+    shift: float
+    rms: float
 
 
 @dataclass(frozen=True)
 class Check:
-    """One round's findings. The three shifts are in σ; `rms` and `scatter` are in χ²."""
+    """One round's findings.
+
+    `fresh` tests the surrogate on a batch that it had not seen, and fitting that batch `moved`
+    the posterior. `crossed` tests the refit, on each drawn call left out in turn. `failing` is
+    the shift from leaving out where the model fails.
+    """
 
     calls: int
-    points: int
-    implied: float
+    fresh: Finding
+    crossed: Finding | None
     moved: float
     failing: float
-    rms: float
     scatter: float | None
 
     @property
+    def fresh_error(self) -> float:
+        return min(max(self.fresh.shift, self.moved), 99.0)
+
+    @property
     def error(self) -> float:
-        return min(max(self.implied, self.moved, self.failing), 99.0)
+        return max(min(self.fresh_error, self._crossed.shift), self.failing)
 
     @property
     def misfit(self) -> float:
-        return smooth_part(self.rms, self.scatter)
+        return smooth_part(min(self.fresh.rms, self._crossed.rms), self.scatter)
+
+    @property
+    def _crossed(self) -> Finding:
+        """A fit may improve a hundredfold on its last batch, which only this finding can see.
+
+        It is marked up, since the same calls chose the fit's order and penalty.
+        """
+        crossed = self.crossed
+        if crossed is None or crossed.points < FEWEST_CROSSED:
+            return Finding(0, np.inf, np.inf)
+        return Finding(crossed.points, MARKUP * crossed.shift, MARKUP * crossed.rms)
 
 
 def smooth_part(rms: float, scatter: float | None) -> float:
@@ -147,17 +182,17 @@ def assess(checks: list[Check], *, fixed: bool) -> Assessment:
             "The model fails inside the posterior, where an MCMC would find zero and the "
             "surrogate does not: mend the model, or exclude that region with a prior."
         )
-    if max(last.implied, last.moved) > RELIABLE_ERROR:
+    if last.error > max(RELIABLE_ERROR, last.failing):
         reasons.append(
-            f"The last exact calls imply a shift of {last.implied:.2f} sigma, and fitting them "
+            f"The last exact calls imply a shift of {last.fresh.shift:.2f} sigma, and fitting them "
             f"moved the posterior by {min(last.moved, 99):.2f} sigma."
         )
     if last.misfit > RELIABLE_MISFIT:
         verdict = worst(verdict, verdict_for_misfit(last.misfit))
         reasons.append(f"Its chi2 is off by {last.misfit:.1f} r.m.s., which can bend the contours.")
-    if last.points < FEWEST_CHECKS:
+    if last.fresh.points < FEWEST_CHECKS:
         verdict = worst(verdict, "approximate")
-        reasons.append(f"Only {last.points} calls tested it.")
+        reasons.append(f"Only {last.fresh.points} calls tested it.")
     if verdict != "reliable" and len(reasons) > (last.failing > RELIABLE_ERROR):
         reasons.append(_cure(checks, fixed))
     history = tuple((check.calls, round(check.error, 4)) for check in checks)
@@ -170,7 +205,7 @@ def _cure(checks: list[Check], fixed: bool) -> str:
         return "The model's own noise dominates: raise its accuracy settings, or `max_calls`."
     if fixed:
         return "Leave `order` and `form` to be chosen, or raise `max_calls`."
-    if len(checks) >= 4 and last.rms > 0.7 * checks[-3].rms:
+    if len(checks) >= 4 and last.fresh.rms > 0.7 * checks[-3].fresh.rms:
         return (
             "More calls have stopped helping, so the model may be no polynomial here: sample a "
             "smoother parameter (a logarithm, say), or run an exact MCMC from the .covmat."
@@ -178,15 +213,25 @@ def _cure(checks: list[Check], fixed: bool) -> str:
     return "Raise `max_calls`."
 
 
-def with_extrapolation(assessment: Assessment, outside: float) -> Assessment:
-    """Lower a verdict when the share `outside` of the posterior lies beyond the calls."""
-    if outside <= OUTSIDE_WARNING:
+def with_extrapolation(assessment: Assessment, sample: Array, outside: Array) -> Assessment:
+    """Lower a verdict by what the points of `sample` that lie `outside` the calls do to it."""
+    if not outside.any():
+        return assessment
+    kept = np.where(outside, -np.inf, 0.0)
+    # Stray points inflate the sample's width, which would hide their own effect.
+    inflation = (
+        (sample.std(axis=0) / sample[~outside].std(axis=0)).max() if (~outside).sum() > 1 else 1
+    )
+    shift = min(Marginals(sample).shift(kept) * inflation, 99.0)
+    if outside.mean() <= OUTSIDE_WARNING and shift <= RELIABLE_ERROR:
         return assessment
     reason = (
-        f"It extrapolates: {outside:.0%} of the posterior lies outside the region that the model "
-        "calls cover. Rebuild it with these data and priors, or with a higher `max_calls`."
+        f"It extrapolates: {outside.mean():.0%} of the posterior lies outside the region that the "
+        "model calls cover. Rebuild it with these data and priors, or with a higher `max_calls`."
     )
-    return lowered(assessment, "approximate" if outside < OUTSIDE_LIMIT else "unreliable", reason)
+    if assessment.error is not None:
+        assessment = replace(assessment, error=max(assessment.error, shift))
+    return lowered(assessment, worst("approximate", verdict_for(shift)), reason)
 
 
 def with_derived(

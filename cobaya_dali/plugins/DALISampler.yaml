@@ -23,7 +23,8 @@ route: auto
 # On the theory route, the theories to expand. By default all, except those that only work on
 # the arrays of CAMB or CLASS.
 expand:
-# The chain's effective sample size.
-ess: 40000
+# The chain's effective sample size. By default 40000, or 20000 where a point is costly, as on
+# the theory route.
+ess:
 
 sampler_type: mcmc

@@ -11,6 +11,7 @@ from cobaya.sampler import Sampler
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.expansion.store import SUFFIX
 from cobaya_dali.files.covmat import write_covmat
+from cobaya_dali.files.text import respelled
 from cobaya_dali.plugins.logged import logged
 from cobaya_dali.posterior.sampling import Chain
 from cobaya_dali.routes.build import Plan, announce
@@ -33,7 +34,7 @@ class DALISampler(Sampler):
     def initialize(self) -> None:
         with logged(self.log):
             self._options = Options.read({name: getattr(self, name) for name in OPTION_NAMES})
-            self._ess = whole_number(self.ess, "ess", 1)
+            self._ess = None if respelled(self.ess) is None else whole_number(self.ess, "ess", 1)
             self._plan = Plan(self.model, self._options)
         self._rng = np.random.default_rng([self._options.seed, 1])
         self.surrogate: Surrogate | None = None

@@ -86,12 +86,12 @@ class Prior:
 
     def _apply(self, function: Callable[..., float], points: Array) -> Array:
         # Users' functions take one point at a time: they may branch on their arguments.
-        names = [
-            name
-            for name, argument in inspect.signature(function).parameters.items()
-            if name in self._params or argument.default is argument.empty
-        ]
+        arguments = inspect.signature(function).parameters
+        names = [n for n, a in arguments.items() if n in self._params or a.default is a.empty]
         columns = [self.column(name, points).tolist() for name in names]
+        in_order = [n for n, a in arguments.items() if a.kind is a.POSITIONAL_OR_KEYWORD]
+        if names and names == in_order[: len(names)]:
+            return np.fromiter(map(function, *columns), float, len(points))
         rows = zip(*columns, strict=True) if names else [()] * len(points)
         return np.array([function(**dict(zip(names, row, strict=True))) for row in rows], float)
 

@@ -46,12 +46,19 @@ class Chain:
     converged: bool
 
 
-class Ensemble:
-    """Walkers on `target`, spread from the points `start`."""
+def wide_temperature(dimension: int) -> float:
+    """A temperature at which a sample reaches about 2 σ further than the posterior."""
+    return 1 + 4 / np.sqrt(dimension)
 
-    def __init__(self, target: Target, start: Array, rng: np.random.Generator) -> None:
+
+class Ensemble:
+    """Walkers on `target`, spread from the points `start`; `fewer` of them for a rough look."""
+
+    def __init__(
+        self, target: Target, start: Array, rng: np.random.Generator, fewer: bool = False
+    ) -> None:
         self._target, self._rng = target, rng
-        size = max(96 if target.costly else 512, 8 * start.shape[1])
+        size = max(96 if target.costly else 256 if fewer else 512, 8 * start.shape[1])
         start = rng.permutation(start)[:size]
         values = target.logpost(start)
         alive = np.flatnonzero(np.isfinite(values))
@@ -108,10 +115,10 @@ class Ensemble:
         if self._target.fast is not None:
             self._moves.append((FastBlockMove(recent[:, :-1], self._target.fast), 0.05))
 
-    def draw(self, count: int) -> tuple[Array, Array]:
-        """About `count` points with their log-posteriors. Successive ones are correlated."""
-        points, values = self._steps(2 * -(-count // len(self.points)))
-        return points[::2].reshape(-1, points.shape[-1]), values[::2].ravel()
+    def draw(self, count: int) -> Array:
+        """About `count` points. Successive ones are correlated."""
+        points, _ = self._steps(2 * -(-count // len(self.points)))
+        return points[::2].reshape(-1, points.shape[-1])
 
     def run(self, ess: int, max_steps: int = 20_000, label: str = "Sampling") -> Chain:
         """Run until the effective sample size is `ess`, or for `max_steps` steps."""
@@ -174,7 +181,7 @@ def sample(
     with threadpool_limits(1):
         walkers = Ensemble(target, start, rng)
         if settled:
-            walkers.settle(1 + 4 / np.sqrt(start.shape[1]), patience=4)
+            walkers.settle(wide_temperature(start.shape[1]), patience=4)
         walkers.settle() if settled else walkers.anneal()
         return walkers.run(ess)
 

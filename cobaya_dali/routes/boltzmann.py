@@ -37,7 +37,9 @@ def held_by(requested: Mapping[Any, Any]) -> dict[str, dict[str, Any]]:
         key_of(request): {
             name: np.asarray(value).tolist()
             for name, value in options.items()
-            if request in SPECTRA or name in ("z", "z_pairs", "R", "k_max")
+            if request in SPECTRA
+            or name in ("z", "z_pairs", "R")
+            or (name == "k_max" and request[0] == "Pk_grid")
         }
         for request, options in requested.items()
         if key_of(request).split("|")[0] in PRODUCTS

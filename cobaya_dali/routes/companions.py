@@ -13,9 +13,9 @@ from cobaya_dali.core.surrogate import Derived, Response
 from cobaya_dali.expansion.calls import Call
 from cobaya_dali.expansion.fit import Advice, Fit, best_fit
 from cobaya_dali.expansion.forms import Piece
-from cobaya_dali.expansion.refine import Training
 from cobaya_dali.expansion.rows import with_anchor
 from cobaya_dali.expansion.store import Record
+from cobaya_dali.expansion.training import Training
 from cobaya_dali.expansion.verdict import with_derived
 from cobaya_dali.routes.adapters import Adapter
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from cobaya.likelihood import AbsorbUnusedParamsLikelihood
@@ -16,8 +17,9 @@ from cobaya_dali.expansion.calls import Call, Calls
 from cobaya_dali.expansion.fit import Fit, best_fit
 from cobaya_dali.expansion.forms import Piece, cheapest_of_best, forms_to_try
 from cobaya_dali.expansion.peak import find_peak
-from cobaya_dali.expansion.refine import Approximation, Refined, Training
+from cobaya_dali.expansion.refine import Refined
 from cobaya_dali.expansion.stencil import call_stencil, taylor_fit
+from cobaya_dali.expansion.training import Approximation, Training
 from cobaya_dali.expansion.verdict import Errors
 from cobaya_dali.routes.companions import Companions
 from cobaya_dali.routes.models import fiducial_values, forecasts, guessed_steps, outputs
@@ -137,25 +139,23 @@ class ResidualRoute(Route[Expanded]):
         calls, indices = training.calls, [piece.index for piece in self._pieces]
         rest = np.array([call.logpost - call.loglikes[indices].sum() for call in calls])
 
-        def error(form: str, fit: Fit) -> float:
-            chi2 = sum(piece.held_out_chi2(form, fit, calls) for piece in self._pieces)
-            return training.score(rest - chi2 / 2)
+        def held_out(form: str, fit: Fit) -> Array:
+            return rest - sum(piece.held_out_chi2(form, fit, calls) for piece in self._pieces) / 2
+
+        def error(group: list[str], fit: Fit) -> float:
+            return min(training.errors(held_out(form, fit)).typical for form in group)
 
         forms = forms_to_try(self._pieces, self.options.form)
         fits: dict[str, Fit] = {}
         # The paper and the resummed form expand the same thing, and share one fit.
         for group in ([f for f in forms if f != "deviance"], [f for f in forms if f == "deviance"]):
             if group:
-                fit = best_fit(
-                    training.points,
-                    training.weights,
-                    self._rows(group[0], calls),
-                    training.advice,
-                    lambda fit, group=group: min(error(form, fit) for form in group),  # type: ignore[misc]
-                )
+                rows, score = self._rows(group[0], calls), partial(error, group)
+                fit = best_fit(training.points, training.weights, rows, training.advice, score)
                 fits |= dict.fromkeys(group, fit)
-        form = cheapest_of_best({form: error(form, fits[form]) for form in forms}, 0.003)
-        return self._approximation(form, fits[form], calls)
+        form = cheapest_of_best({form: error([form], fits[form]) for form in forms}, 0.003)
+        approximation = self._approximation(form, fits[form], calls)
+        return replace(approximation, held_out=held_out(form, fits[form]))
 
     def _approximation(self, form: str, fit: Fit, calls: list[Call]) -> Approximation[Expanded]:
         terms = [piece.term(form, fit, calls) for piece in self._pieces]
@@ -188,7 +188,7 @@ class ResidualRoute(Route[Expanded]):
             likelihoods=likelihoods,
             left_exact=tuple(self._exact),
             derived=derived,
-            coverage=(Coverage.around(np.array([call.point for call in near])),) if near else (),
+            coverage=(Coverage.around(training.near_points),) if training else (),
             provenance={"route": "residuals", "steps": self._steps},
         )
 

@@ -12,9 +12,10 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.expansion.calls import Call, Calls
-from cobaya_dali.expansion.refine import Approximation, Refined, Training, refine
+from cobaya_dali.expansion.refine import Refined, Refinement
+from cobaya_dali.expansion.training import Approximation, Training
 from cobaya_dali.expansion.verdict import assess, lowered, with_extrapolation
-from cobaya_dali.posterior.sampling import Chain, Target, sample, scatter_about
+from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, Target, sample, scatter_about
 from cobaya_dali.routes.models import params_of
 from cobaya_dali.routes.options import Options
 
@@ -49,9 +50,10 @@ class Built:
     target: Target
     route: "Route[Any]"
 
-    def sampled(self, ess: int, rng: np.random.Generator) -> tuple["Built", Chain]:
+    def sampled(self, ess: int | None, rng: np.random.Generator) -> tuple["Built", Chain]:
         """A chain of the posterior, and the verdict once that chain has been checked too."""
         surrogate = self.surrogate
+        ess = ess or (1 if self.target.costly else 2) * DEFAULT_ESS
         chain = sample(self.target, surrogate.draws, ess, rng, settled=surrogate.error is not None)
         built = self.checked(chain.points)
         if not chain.converged:
@@ -64,8 +66,8 @@ class Built:
 
     def checked(self, points: Array) -> "Built":
         """Lower the verdict if the posterior sample `points` strays from the calls."""
-        outside = float(self.route.outside(self.surrogate, points).mean())
-        return self._with(with_extrapolation(self.surrogate.assessment, outside))
+        outside = self.route.outside(self.surrogate, points)
+        return self._with(with_extrapolation(self.surrogate.assessment, points, outside))
 
     def _with(self, assessment: Assessment) -> "Built":
         return replace(self, surrogate=replace(self.surrogate, assessment=assessment))
@@ -110,7 +112,8 @@ class Route(ABC, Generic[T]):
         draws = scatter_about(centre, start.scales / 2, taylor.target.logpost, rng, KEPT_DRAWS)
         result, assessment = Refined(taylor, None, [], draws), UNCHECKED
         if self.options.refine:
-            result = refine(self.calls, self, taylor, draws, start.scales, self.options.order, rng)
+            refinement = Refinement(self.calls, self, start.scales, self.options.order, rng)
+            result = refinement.run(taylor, draws)
             fixed = self.options.order is not None or self.options.form != "auto"
             assessment = assess(result.checks, fixed=fixed)
         blank = Surrogate(

@@ -12,9 +12,10 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.surrogate import Products, Surrogate
 from cobaya_dali.expansion.calls import Call, Calls
-from cobaya_dali.expansion.refine import Approximation, Refined, Training
+from cobaya_dali.expansion.refine import Refined
 from cobaya_dali.expansion.stencil import call_stencil
 from cobaya_dali.expansion.steps import allowed_offset, inward, largest_scales
+from cobaya_dali.expansion.training import Approximation, Training
 from cobaya_dali.expansion.verdict import with_derived
 from cobaya_dali.posterior.peak import curvature_at, maximise, widths_at
 from cobaya_dali.routes.caller import Caller
@@ -110,17 +111,21 @@ class TheoryRoute(Route[Content]):
         return np.column_stack([self.prior.column(name, points) for name in self._inputs])
 
     def fit(self, training: Training) -> Approximation[Content]:
-        def score(held_out: Array) -> float:
-            predicted = [
-                self._cheap.target(lambda _, row=row: row).logpost(call.point[None])[0]
-                for call, row in zip(training.calls, held_out, strict=True)
-            ]
-            return training.score(np.array(predicted))
+        def logposts(products: Array) -> Array:
+            """The likelihoods at each call, on that call's row of `products`."""
+            pairs = zip(training.calls, products, strict=True)
+            targets = ((call, self._cheap.target(lambda _, row=row: row)) for call, row in pairs)
+            return np.array([target.logpost(call.point[None])[0] for call, target in targets])
 
-        inputs, values = self.coordinates(training.points), _products(training.calls)
-        return self._approximation(
-            fit_products(inputs, training.weights, values, self._owners, score, training.advice)
+        fitted = fit_products(
+            self.coordinates(training.points),
+            training.weights,
+            _products(training.calls),
+            self._owners,
+            lambda products: training.errors(logposts(products)).typical,
+            training.advice,
         )
+        return replace(self._approximation(fitted), held_out=logposts(fitted.held_out()))
 
     def _approximation(self, fitted: ProductFit) -> Approximation[Content]:
         products = Products(
@@ -140,7 +145,7 @@ class TheoryRoute(Route[Content]):
         (products, fitted), training = result.approximation.content, result.training
         assessment, logpost = blank.assessment, result.approximation.target.logpost
         if training:
-            near = self.coordinates(np.array([call.point for call in training.near]))
+            near = self.coordinates(training.near_points)
             products = replace(products, coverage=Coverage.around(near))
             names = [n for n in self._held["derived"] if n in self.model.output_params]
             keys = list(self._layout)
