@@ -19,12 +19,12 @@ from problems import OWN
 from runs import run
 
 CASES = ["cmb", "desi_union3", "desi_alone", "jla", "ring", "box", *OWN]
-SMALL_BUDGETS = (40, 70)
+SMALL_BUDGETS = (50, 80)
 BUDGETS = {
     "cmb": (70, 130),
     "14_parameters": (130, 260),
-    "jla": (70, 120),
-    "desi_union3": (70, 140),
+    "jla": (90, 130),
+    "desi_union3": (80, 140),
 }
 VERDICTS = ("reliable", "approximate", "unreliable", "unchecked")
 

@@ -77,14 +77,14 @@ class Training:
         return float(Coverage.around(self.near_points).outside(sample).mean())
 
     def surrounds(self, sample: Array) -> bool:
-        """Whether `sample` is as near to the calls as they are to each other.
+        """Whether `sample` is about as near to the calls as they are to each other.
 
         Only then do the errors of calls that are left out in turn speak for it.
         """
         frame = whitening(self.near_points)
         tree = KDTree(frame(self.near_points))
         spacing = np.percentile(tree.query(tree.data, k=2)[0][:, 1], 90)
-        return bool(np.percentile(tree.query(frame(sample[::5]))[0], 98) <= spacing)
+        return bool(np.percentile(tree.query(frame(sample[::5]))[0], 98) <= 1.6 * spacing)
 
     def errors(self, predicted: Array) -> Errors:
         """The errors at the drawn calls, from a prediction of every call's log-posterior."""

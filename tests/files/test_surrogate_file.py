@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cobaya.model import get_model
-from support import decay_surrogate, hollow
+from support import decay_surrogate, gaussian_input, hollow
 from toys import Counts
 
 from cobaya_dali import DALIError, build, forecast, load
-from cobaya_dali.expansion.store import Store
 
 SAMPLES = Path(__file__).parent / "format_1"
 
@@ -65,14 +64,16 @@ def test_a_theory_of_format_1_gives_its_stored_values():
 
 
 def test_a_store_of_format_1_answers_for_its_model():
-    from store_model import INPUT, OPTIONS
-
-    shutil.copytree(SAMPLES / "store", "store")
+    like = {"mean": "lambda a: [a, 2 * a]", "covariance": [1, 1], "fiducial": {"a": 1}}
+    info, options = gaussian_input({"a": (-4, 4)}, **like), {"order": 1, "steps": {"a": 0.5}}
+    build(info, store="store", refine=False, **options)
+    # The folder's name depends on the version of Python, so the old calls are put into a new one.
     (folder,) = Path("store").iterdir()
-    assert Store(folder).get(np.array([1.0]), first=True)["like/residuals"].tolist() == [0, 0]
-    files = sorted(folder.iterdir())
-    assert build(INPUT, store="store", **OPTIONS).fisher == pytest.approx(5)
-    assert sorted(Path("store").glob("*/*")) == files
+    shutil.rmtree(folder)
+    shutil.copytree(SAMPLES / "store", folder)
+    stored = {path: path.read_bytes() for path in folder.iterdir()}
+    assert build(info, store="store", refine=False, **options).fisher == pytest.approx(5)
+    assert {path: path.read_bytes() for path in Path("store").glob("*/*")} == stored
 
 
 def rewritten(change):

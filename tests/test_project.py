@@ -1,0 +1,83 @@
+"""The manual's examples, the example inputs, and the direction of imports."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import cobaya
+import pytest
+from support import EXAMPLES, ROOT, command, needs_data
+
+LAYERS = ["files", "core", "posterior", "expansion", "routes", "plugins", "analysis"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", ["tutorial", "routes", "forecasts"])
+def test_the_manual_runs(page):
+    blocks = re.findall(
+        r"```(\w+)\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text("utf-8"), re.S
+    )
+    assert blocks
+    for language, text in blocks:
+        if language == "yaml" and text.startswith("# "):
+            Path(text.split()[1]).write_text(text)
+        elif language == "python":
+            exec(text, {"__name__": "manual"})
+        elif language == "sh":
+            for line in text.splitlines():
+                run = command(*shlex.split(line))
+                assert run.returncode == 0, run.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', page.read_text("utf-8")):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ring",
+        "box",
+        "cmb_forecast",
+        "cmb_foregrounds",
+        pytest.param("desi_union3", marks=needs_data),
+    ],
+)
+def test_an_example_starts(name):
+    if name not in ("ring", "box"):
+        pytest.importorskip("camb", reason="needs CAMB")
+    Path("yaml_examples").symlink_to(EXAMPLES)
+    assert "successful" in command("cobaya-run", "--test", f"yaml_examples/{name}.yaml").stdout
+
+
+def test_a_saved_theory_example_runs_after_its_maker():
+    pytest.importorskip("camb", reason="needs CAMB")
+    Path("yaml_examples").symlink_to(EXAMPLES)
+    quick = {"sampler": {"cobaya_dali.DALISampler": {"ess": 2000}}}
+    surrogate = cobaya.run("yaml_examples/non_gaussian.yaml", override=quick)[1].products()[
+        "surrogate"
+    ]
+    assert surrogate.verdict == "reliable" and surrogate.n_calls <= 300
+    sampler = cobaya.run(
+        "yaml_examples/reuse_theory.yaml", override={"sampler": {"mcmc": {"max_samples": 300}}}
+    )[1]
+    assert len(sampler.samples()) == 300
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    imported = {
+        node.module.split(".")[1]
+        for file in (ROOT / "cobaya_dali" / layer).glob("*.py")
+        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("cobaya_dali.")
+    }
+    assert imported and not imported & {*LAYERS[LAYERS.index(layer) + 1 :], "cli", "forecast"}
