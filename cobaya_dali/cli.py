@@ -47,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     except KeyboardInterrupt:
         return INTERRUPTED
+    # Other ranks may be waiting for this one.
+    mpi.abort_if_mpi()
     return BAD_INPUT
 
 
@@ -160,6 +162,7 @@ def _export(given: argparse.Namespace) -> None:
     surrogate = load(given.file)
     for kind, path in wanted.items():
         getattr(forecast, f"export_{kind}")(surrogate, path)
+        print(f"Wrote {path}.")
 
 
 def _plot(given: argparse.Namespace) -> None:

@@ -28,6 +28,7 @@ def many(count):
 
 
 BAD_INPUTS = [
+    (gaussian_input(A, **PAIR | {"mean": "lambda a: None"}), [], "returned None"),
     (gaussian_input(A, **PAIR | {"covariance": [[1, 0.5], [0, 1]]}), [], "not symmetric"),
     (gaussian_input(A, **PAIR | {"covariance": [[1, 2], [2, 1]]}), [], "not positive definite"),
     (gaussian_input(A, **PAIR | {"covariance": [1, 1, 1]}), [], "mean has shape (2,)"),

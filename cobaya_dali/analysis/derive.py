@@ -13,11 +13,12 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment, worst
 from cobaya_dali.core.polynomial import Affine, Polynomial
 from cobaya_dali.core.surrogate import Likelihood, Response, Surrogate
+from cobaya_dali.core.terms import Squares
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.expansion.steps import largest_scales
 from cobaya_dali.expansion.verdict import with_extrapolation
 from cobaya_dali.posterior.expressions import is_arithmetic
-from cobaya_dali.posterior.peak import maximise, widths_at
+from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, widths_at
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import Ensemble, scatter_about
 
@@ -30,7 +31,7 @@ def combine(*surrogates: Surrogate, priors: Mapping[str, Any] | None = None) -> 
     A prior counts once. Where the surrogates' priors for a parameter differ, give it in `priors`.
     """
     if len(surrogates) < 2:
-        raise DALIError("Give two or more surrogates to combine.")
+        raise DALIError("Give two or more surrogates, each as an argument: combine(one, other).")
     names = tuple(dict.fromkeys(name for one in surrogates for name in one.names))
     params, external = _merged_blocks(surrogates, priors or {})
     parts = [in_parameters(one, names) for one in surrogates]
@@ -148,8 +149,10 @@ def _remapped(value: Any, mapping: Affine) -> Any:
 
 
 def _with_priors(surrogate: Surrogate, priors: Mapping[str, Any]) -> Surrogate:
-    for name in priors:
+    for name, prior in priors.items():
         require_known(name, surrogate.names, "parameter")
+        if isinstance(prior, Mapping) and "prior" in prior:
+            raise DALIError(f"Give the prior of '{name}' itself: {{'{name}': {prior['prior']}}}.")
     changed = {name: {**surrogate.params[name], "prior": prior} for name, prior in priors.items()}
     return replace(surrogate, params=surrogate.params | changed)
 
@@ -177,6 +180,8 @@ def _merged_blocks(
                     f"Choose one with priors={{'{name}': ...}}."
                 )
         for name, source in surrogate.priors.items():
+            if source in external.values() and not str(source).startswith("<"):
+                continue
             if external.setdefault(name, source) != source:
                 raise DALIError(
                     f"Two external priors are named '{name}'. Remove one with with_priors."
@@ -213,7 +218,7 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
     walkers = Ensemble(target, scatter_about(centre, widths / 2, target.logpost, rng), rng)
     walkers.anneal()
     draws = rng.permutation(walkers.draw(4000))
-    verdicts = ", ".join(source.verdict for source in sources)
+    verdicts = " and ".join(dict.fromkeys(source.verdict for source in sources))
     reason = (
         f"It was derived ({step}) from what was {verdicts}, and no exact call has tested the new "
         "posterior: `cobaya-dali validate --surrogate` does that."
@@ -222,10 +227,37 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
     tested = with_extrapolation(assessment, draws, surrogate.outside(draws))
     if tested is not assessment:
         log.warning("%s", tested)
+    fisher = surrogate.fisher
+    if any(_has_moved(source, surrogate, centre) for source in sources):
+        fisher = _fisher_at(surrogate, centre, 1e-3 * widths)
     provenance = {"step": step, "from": [source.provenance for source in sources]}
     return replace(
-        surrogate, centre=centre, draws=draws[:512], assessment=tested, provenance=provenance
+        surrogate,
+        centre=centre,
+        fisher=fisher,
+        draws=draws[:512],
+        assessment=tested,
+        provenance=provenance,
     )
+
+
+def _has_moved(source: Surrogate, derived: Surrogate, centre: Array) -> bool:
+    values = dict(zip(derived.names, centre, strict=True))
+    point = [values.get(name, derived.params[name].get("value")) for name in source.names]
+    return bool(((point - source.centre) ** 2 * np.diag(source.fisher)).max() > 1e-4)
+
+
+def _fisher_at(surrogate: Surrogate, centre: Array, steps: Array) -> Array:
+    """From the residuals' slopes in the papers' form; in the others, from the curvature."""
+    if surrogate.form != "paper":
+        return convex_part(curvature_at(surrogate.loglike, centre, steps), steps)
+    fisher = np.zeros_like(surrogate.fisher)
+    for term in surrogate.terms:
+        assert isinstance(term, Squares)
+        change = term.basis.at(centre + np.diag(steps)) - term.basis.at(centre - np.diag(steps))
+        slopes = change @ term.factor.T / (2 * steps[:, None])
+        fisher += slopes @ slopes.T
+    return fisher
 
 
 def _new_peak(surrogate: Surrogate, prior: Prior, logpost: Any, rng: np.random.Generator) -> Array:

@@ -49,7 +49,9 @@ def _parameters(surrogate: Surrogate) -> Iterator[str]:
 
 
 def _merits(surrogate: Surrogate, pairs: Sequence[Sequence[str]]) -> Iterator[str]:
-    if not pairs and len(surrogate.names) > ALL_PAIRS_UP_TO:
+    if surrogate.left_exact:
+        yield "\nNo figures of merit, since the file does not hold every likelihood."
+    elif not pairs and len(surrogate.names) > ALL_PAIRS_UP_TO:
         yield "\nFor a figure of merit, name two parameters with --pair."
     elif pairs := pairs or list(combinations(surrogate.names, 2)):
         try:

@@ -11,6 +11,7 @@ from matplotlib.mathtext import MathTextParser
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.core.terms import COSTLY
+from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.verdict import with_extrapolation
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, Target, sample
@@ -18,12 +19,15 @@ from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, Target, sample
 log = logging.getLogger("dali")
 
 
+def warn_of_exact(surrogate: Surrogate) -> None:
+    if surrogate.left_exact:
+        names = ", ".join(surrogate.left_exact)
+        log.warning("This leaves out the exact likelihoods %s, which no surrogate holds.", names)
+
+
 def own_target(surrogate: Surrogate) -> Target:
     costly = sum(term.cost for term in surrogate.terms) > COSTLY
-    if surrogate.left_exact:
-        log.warning(
-            "The surrogate lacks the exact likelihoods %s.", ", ".join(surrogate.left_exact)
-        )
+    warn_of_exact(surrogate)
     return Target(Prior.of(surrogate).times(surrogate.loglike), costly)
 
 
@@ -46,12 +50,21 @@ def own_chain(surrogate: Surrogate, ess: int, seed: int) -> Chain:
 def samples(
     surrogate: Surrogate, *, ess: int = DEFAULT_ESS, seed: int = 0, label: str | None = None
 ) -> MCSamples:
-    """getdist samples of the posterior, with the derived parameters that the surrogate holds."""
+    """getdist samples of the posterior, with the derived parameters."""
     points = own_chain(surrogate, ess, seed).points
-    result = as_getdist(points, None, Prior.of(surrogate), surrogate.params, label)
+    prior = Prior.of(surrogate)
+    result = as_getdist(points, None, prior, surrogate.params, label)
+    computed: dict[str, Array] = {}
     for part in surrogate.derived:
-        for name, values in zip(part.names, part.values(points).T, strict=True):
-            result.addDerived(values, name=name, label=plot_label(name, surrogate.params))
+        computed.update(zip(part.names, part.values(points).T, strict=True))
+    for name, entry in surrogate.params.items():
+        if entry.get("derived") and not name.startswith("chi2__"):
+            try:
+                values = prior.column(name, points, computed)
+            except DALIError:
+                log.warning("The derived parameter %s cannot be had from the surrogate.", name)
+            else:
+                result.addDerived(values, name=name, label=plot_label(name, surrogate.params))
     return result
 
 

@@ -10,14 +10,14 @@ from scipy.special import logsumexp
 from scipy.stats import chi2
 from threadpoolctl import threadpool_limits
 
-from cobaya_dali.analysis.draws import own_target, samples
+from cobaya_dali.analysis.draws import own_target, samples, warn_of_exact
 from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
 from cobaya_dali.core.surrogate import Response, Surrogate
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.expansion.steps import largest_scales
 from cobaya_dali.expansion.verdict import OUTSIDE_WARNING
-from cobaya_dali.posterior.peak import maximise
+from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise
 from cobaya_dali.posterior.prior import Prior
 
 log = logging.getLogger("dali")
@@ -54,7 +54,7 @@ class Evidence:
 
 
 def errors(surrogate: Surrogate, *, priors: bool = True) -> FisherErrors:
-    """Errors from the Fisher matrix. With `priors`, each one that is not flat adds 1 / variance."""
+    """Errors from the Fisher matrix. With `priors`, those that are not flat count too."""
     names = surrogate.names
     prior = Prior(names, surrogate.params, {}, trusted=False)
     shaped = [priors and pdf.dist.name != "uniform" for pdf in prior.pdfs]
@@ -62,6 +62,10 @@ def errors(surrogate: Surrogate, *, priors: bool = True) -> FisherErrors:
         [1 / pdf.var() if s else 0.0 for pdf, s in zip(prior.pdfs, shaped, strict=True)]
     )
     fisher = surrogate.fisher + np.diag(extra)
+    if priors and surrogate.priors:
+        fisher += _external_curvature(surrogate, prior)
+    if surrogate.likelihoods:
+        warn_of_exact(surrogate)
     # An error of 100 prior widths is no constraint, whatever rounding made of it.
     useless = 100 * prior.widths
     units = 1 / np.sqrt(np.maximum(np.diag(fisher), 1 / useless**2))
@@ -82,6 +86,20 @@ def errors(surrogate: Surrogate, *, priors: bool = True) -> FisherErrors:
     conditional = np.where(np.diag(fisher) > 1 / useless**2, units, np.inf)
     by_name = (dict(zip(names, one.tolist(), strict=True)) for one in (marginal, conditional))
     return FisherErrors(next(by_name), next(by_name), unconstrained, covariance)
+
+
+def _external_curvature(surrogate: Surrogate, own: Prior) -> Array:
+    """What the external priors add to the Fisher matrix, beyond the parameters' `own`."""
+    try:
+        whole = Prior.of(surrogate)
+    except DALIError as refusal:
+        log.warning("The Fisher errors leave out the external priors. %s", refusal)
+        return np.zeros_like(surrogate.fisher)
+    steps = 0.1 * surrogate.draws.std(axis=0)
+    curvature = curvature_at(
+        lambda x: whole(x) - np.maximum(own(x), -1e300), surrogate.centre, steps
+    )
+    return convex_part(curvature, steps)
 
 
 def in_words(direction: dict[str, float]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from cobaya.log import NoLogging
 from getdist import MCSamples, plots
 from matplotlib.figure import Figure
 
@@ -39,7 +40,8 @@ def triangle(
     plotter.settings.legend_fontsize = 14
     plotter.settings.figure_legend_frame = False
     plotter.settings.axis_tick_x_rotation = 45 if len(names) > 4 else 0
-    with without_tex():
+    # getdist warns of each fallback in its choice of a bandwidth.
+    with without_tex(), NoLogging():
         plotter.triangle_plot(
             list(posteriors),
             list(names),
@@ -63,23 +65,23 @@ def save_figure(figure: Figure, path: PathName) -> None:
 
 
 def triangle_plot(
-    surrogates: Sequence[Surrogate],
+    surrogates: Surrogate | Sequence[Surrogate],
     path: PathName | None = None,
     *,
     labels: Sequence[str] | None = None,
     params: Sequence[str] | None = None,
 ) -> Figure:
     """The posteriors of several surrogates in one triangle plot, saved to `path` if given."""
+    surrogates = [surrogates] if isinstance(surrogates, Surrogate) else surrogates
     labels = labels or [" + ".join(like.name for like in one.likelihoods) for one in surrogates]
     if len(labels) != len(surrogates):
         raise DALIError(
             f"There are {len(labels)} labels for {len(surrogates)} surrogates. Give one each."
         )
     sampled = list(dict.fromkeys(name for one in surrogates for name in one.names))
-    derived = [name for one in surrogates for part in one.derived for name in part.names]
-    for name in params or ():
-        require_known(name, sampled + derived, "parameter")
     posteriors = [samples(one, label=label) for one, label in zip(surrogates, labels, strict=True)]
+    for name in params or ():
+        require_known(name, dict.fromkeys(n for one in posteriors for n in one.index), "parameter")
     styles = [
         (COLOURS[i % len(COLOURS)], LINES[i % len(LINES)], i == 0) for i in range(len(labels))
     ]

@@ -145,9 +145,10 @@ def write_report(validation: Validation, folder: Path, title: str) -> None:
 
 def _triangle(validation: Validation) -> Figure:
     reference, methods = validation.reference, validation.methods
-    drawn = reference.weights > 0
+    drawn, rough = reference.weights > 0, reference.kind == "importance"
+    kind = f"rough: {reference.calls} weighted calls" if rough else reference.kind
     layers = [
-        (reference.points[drawn], reference.weights[drawn], f"exact ({reference.kind})"),
+        (reference.points[drawn], reference.weights[drawn], f"exact ({kind})"),
         (methods["fisher"].chain.points, None, "Fisher"),
         (methods["dali"].chain.points, None, f"DALI ({validation.surrogate.n_calls} calls)"),
     ]

@@ -32,12 +32,13 @@ from cobaya_dali.routes.caller import ResidualCaller
 from cobaya_dali.routes.models import params_of, prior_of
 from cobaya_dali.routes.options import Options
 from cobaya_dali.routes.posteriors import target_of
-from cobaya_dali.routes.session import calling, store_for
+from cobaya_dali.routes.session import calling
 
 log = logging.getLogger("dali")
 
 LONGEST_UNASKED_RUN = 3600.0
 APPLICABILITY_CALLS = 32
+IDENTITY_CALLS = 8
 COMPARED_POINTS = 1500
 
 
@@ -99,10 +100,10 @@ def validate(
         )
     surrogate = in_parameters(surrogate, prior.names)
     own = [name for name, like in model.likelihood.items() if OwnMoments.accepts(like)]
-    store = store_for(model, folder / f"reference{SUFFIX}", "reference", own)
+    kind, root = ("reference", own), folder / f"reference{SUFFIX}"
     caller = partial(ResidualCaller, expanded=own)
-    with calling(model, caller, workers=options.workers, store=store, budget=None) as calls:
-        if calls is None or store is None:
+    with calling(model, caller, kind, workers=options.workers, root=root, budget=None) as calls:
+        if calls is None or calls.store is None:
             return None
         # Streams apart from the build's, so that the reference's points are new to the fit.
         rng, exact_rng = (np.random.default_rng([options.seed, stream]) for stream in (2, 3))
@@ -114,7 +115,9 @@ def validate(
             raise DALIError(
                 f"The model fails at the surrogate's centre: {centre.failure}. Check the input."
             )
-        if not existing and request.kind != "importance":
+        if existing:
+            _require_same_posterior(calls, existing, rng)
+        elif request.kind != "importance":
             _announce_cost(calls, surrogate, request)
         target = target_of(model, surrogate)
         sampled = {
@@ -128,7 +131,7 @@ def validate(
             reference = references.by_importance(calls, target, points, request.calls, exact_rng)
         else:
             reference = references.by_emcee(
-                calls, points, store.folder, request.ess, request.max_steps, exact_rng
+                calls, points, calls.store.folder, request.ess, request.max_steps, exact_rng
             )
         applicability = _applicability(calls, centre, own, reference, rng)
     methods = {}
@@ -143,6 +146,18 @@ def validate(
     return Validation(
         surrogate, prior, params_of(model), reference, methods, chi2, misfit, applicability
     )
+
+
+def _require_same_posterior(calls: Calls, chains: Reference, rng: np.random.Generator) -> None:
+    """A few exact calls show whether the chains sampled this input."""
+    rows = rng.permutation(len(chains.points))[:IDENTITY_CALLS]
+    exact = np.array([call.logpost for call in calls(chains.points[rows])])
+    mismatch = 2 * np.ptp(exact - chains.logpost[rows]) if np.isfinite(exact).all() else np.inf
+    if mismatch > 1.5:
+        raise DALIError(
+            f"The chains are not of this input: at {len(rows)} of their points, its chi2 differs "
+            f"from theirs by up to {mismatch:.3g}. Give the input that made them."
+        )
 
 
 def _announce_cost(calls: Calls, surrogate: Surrogate, request: Request) -> None:

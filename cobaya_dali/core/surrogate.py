@@ -111,7 +111,10 @@ class Surrogate:
 
     def loglike(self, points: ArrayLike) -> Any:
         """ln L at one point (p,), a float, or at points (N, p), an array. Order as in `names`."""
-        x = np.asarray(points, dtype=float)
+        try:
+            x = np.asarray(points, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise DALIError(f"Give numbers, in the order {', '.join(self.names)}.") from error
         first, *others = self.terms
         if x.shape == self.centre.shape:
             chi2 = first.chi2_at_point(x)

@@ -58,7 +58,7 @@ class Calls:
         self.pool, self.prior, self.budget = pool, prior, budget
         self.slow_first = list(slow_first or range(len(prior.names)))
         self.reused = 0
-        self._store, self._scratch = store, tempfile.TemporaryDirectory(prefix="dali")
+        self.store, self._scratch = store, tempfile.TemporaryDirectory(prefix="dali")
         self._done: dict[bytes, Call] = {}
         self._bytes = 0
         self._bar = progress("Model calls", budget, "calls")
@@ -78,9 +78,9 @@ class Calls:
         if call.failure is None:
             record = call.record()
             self.pool.everywhere("prime", record)
-            if self._store is not None and not self.reused:
-                self._store.forget_outputs()
-                require_writable(self._store.folder, expected * _size(record))
+            if self.store is not None and not self.reused:
+                self.store.forget_outputs()
+                require_writable(self.store.folder, expected * _size(record))
         return call
 
     def __call__(self, points: Array) -> list[Call]:
@@ -107,7 +107,7 @@ class Calls:
             )
         found: dict[bytes, Call] = {}
         for key, point in new.items():
-            if self._store and (record := self._store.get(point, first)) is not None:
+            if self.store and (record := self.store.get(point, first)) is not None:
                 found[key] = self._enter(point, first, record)
                 self.reused += 1
         missing = [point for key, point in new.items() if key not in found]
@@ -119,8 +119,8 @@ class Calls:
             else self.pool.map("call", tasks)
         )
         for index, record in answers:
-            if self._store:
-                self._store.put(missing[index], first, record)
+            if self.store:
+                self.store.put(missing[index], first, record)
             found[missing[index].tobytes()] = self._enter(missing[index], first, record)
         self._done.update({key: found[key] for key in new})
         return [self._done[point.tobytes()] for point in points]
@@ -138,8 +138,8 @@ class Calls:
         self._bytes += _size(record)
         if first or self._bytes < MEMORY_BYTES:
             return lambda: record
-        store = self._store or Store(Path(self._scratch.name))
-        if store is not self._store:
+        store = self.store or Store(Path(self._scratch.name))
+        if store is not self.store:
             store.put(point, first, record)
 
         def reread() -> Record:

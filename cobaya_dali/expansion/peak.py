@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.expansion.calls import Call, Calls
 from cobaya_dali.expansion.steps import Residuals, allowed_offset, inward, largest_scales
-from cobaya_dali.posterior.peak import curvature_at, slope_at
+from cobaya_dali.posterior.peak import convex_part, curvature_at, slope_at
 
 log = logging.getLogger("dali")
 
@@ -85,9 +85,7 @@ def _quadratic(
     """(H, g) such that -2 ln P changes by uᵀHu - 2 gᵀu over a move of u scales."""
     pull = slope_at(background, point, 1e-3 * scales)[1] / 1e-3
     curvature = curvature_at(background, point, 0.1 * scales) * np.outer(scales, scales)
-    values, vectors = np.linalg.eigh(curvature)
-    convex = (vectors * np.clip(values, 0, None)) @ vectors.T
-    return slopes @ slopes.T + convex, pull - slopes @ origin
+    return slopes @ slopes.T + convex_part(curvature, np.ones(len(scales))), pull - slopes @ origin
 
 
 def _step(

@@ -34,7 +34,9 @@ def guess_ramp(white: Affine, data: Data, hat: Array, tilted: bool) -> tuple[Aff
         ramp = expit(z @ slopes)
         columns = ramp[:, None] * factors
         unexplained = leftover @ columns
-        gram = columns.T @ unexplained + 1e-4 * np.eye(factors.shape[1])
+        gram = columns.T @ unexplained + (1e-4 + 1e-12 * np.square(columns).sum()) * np.eye(
+            factors.shape[1]
+        )
         coefficients = np.linalg.solve(gram, columns.T @ residuals)
         left = max(total - np.vdot(columns @ coefficients, residuals), 1e-9 * total)
         pull = ((residuals - unexplained @ coefficients) @ coefficients.T * factors).sum(axis=1)

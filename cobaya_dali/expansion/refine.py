@@ -33,6 +33,8 @@ T = TypeVar("T")
 # The loop stops at this estimated error in σ, if the smooth error in χ² is below SETTLED_MISFIT.
 SETTLED_ERROR = 0.06
 SETTLED_MISFIT = 0.3
+# It also needs the calls to cover all but this share of the posterior.
+SETTLED_OUTSIDE = 0.005
 # Pairs of nearby calls that measure a model's noise: in one round, and in all.
 TWINS, MOST_TWINS = 4, 12
 
@@ -53,6 +55,9 @@ class _Stage(Generic[T]):
 
     def logpost(self, calls: Sequence[Call]) -> Array:
         return self.approximation.target.logpost(np.array([call.point for call in calls]))
+
+    def outside(self, sample: Array) -> float:
+        return self.training.outside(sample) if self.training else 1.0
 
 
 def default_budget(dimension: int) -> int:
@@ -94,7 +99,7 @@ class Refinement(Generic[T]):
                     stage.approximation.fit.basis.order,
                 ),
             )
-            if self._is_settled():
+            if self._is_settled() and stage.outside(stage.survey.core) <= SETTLED_OUTSIDE:
                 break
             if not self._calls.remaining and _has_strayed(tested, stage):
                 # No call is left to test where the refit went, so the tested surrogate stands.
@@ -187,7 +192,5 @@ class Refinement(Generic[T]):
 
 def _has_strayed(tested: _Stage[Any], refit: _Stage[Any]) -> bool:
     """Whether the refit's posterior has left the calls, within which the tested one lay."""
-    if tested.training is None or refit.training is None:
-        return False
-    before, after = (refit.training.outside(stage.survey.core) for stage in (tested, refit))
-    return after > OUTSIDE_WARNING > before
+    before, after = (refit.outside(stage.survey.core) for stage in (tested, refit))
+    return tested.training is not None and after > OUTSIDE_WARNING > before

@@ -227,7 +227,7 @@ def with_extrapolation(assessment: Assessment, sample: Array, outside: Array) ->
         return assessment
     reason = (
         f"It extrapolates: {outside.mean():.0%} of the posterior lies outside the region that the "
-        "model calls cover. Rebuild it with these data and priors, or with a higher `max_calls`."
+        "model calls cover. Raise `max_calls`; or, if data or priors have changed, build anew."
     )
     if assessment.error is not None:
         assessment = replace(assessment, error=max(assessment.error, shift))

@@ -17,6 +17,7 @@ def read_chains(root: PathName, names: Sequence[str], burn_in: float) -> tuple[A
     """Points in `names`, weights and log-posteriors, without the first share `burn_in` of each."""
     if not 0 <= burn_in < 1:
         raise DALIError(f"The burn-in is a share of each chain, from 0 to below 1, not {burn_in}.")
+    _refuse_own(Path(root).expanduser())
     parts = []
     for path in _files(Path(root).expanduser()):
         table = read_table(path, allow_nan=True)
@@ -33,6 +34,16 @@ def read_chains(root: PathName, names: Sequence[str], burn_in: float) -> tuple[A
     if len(rows := rows[rows[:, 0] > 0]) < 100:
         raise DALIError(f"The chains at {root} hold only {len(rows)} points. Run them for longer.")
     return rows[:, 2:], rows[:, 0], -rows[:, 1]
+
+
+def _refuse_own(root: Path) -> None:
+    prefix = re.sub(r"([._]\d+)?\.txt$", "", root.name)
+    record = root.with_name(f"{prefix}.updated.yaml")
+    if record.is_file() and (found := re.search(r"cobaya_dali\.DALI\w+", read_text(record))):
+        raise DALIError(
+            f"The chains at {root} were made with {found[0]}, so they are no exact reference. "
+            "Give those of an MCMC on the exact likelihood."
+        )
 
 
 def _files(root: Path) -> list[Path]:

@@ -134,6 +134,9 @@ def _is_heading(words: list[str]) -> bool:
     pieces = " ".join(words).split()
     text = [p for p in pieces if not _STARTS_AS_NUMBER.match(p) and not _MISSING.fullmatch(p)]
     ruler = re.fullmatch(r"[-=_* ]{3,}", " ".join(pieces))
+    decimals = [p for p in pieces if "." in p and parse_number(p) is not None]
+    if decimals:
+        return len(text) > max(len(pieces) - len(text), 1)
     return bool(ruler or (text and (text[0] == pieces[0] or 2 * len(text) > len(pieces))))
 
 

@@ -1,11 +1,14 @@
 """Text and numbers as people save them."""
 
 import codecs
+import logging
 import re
 from pathlib import Path
 from typing import Any
 
 from cobaya_dali.errors import DALIError
+
+log = logging.getLogger("dali")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,7 +23,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|\.?inf|infinity)", re
 def read_text(path: Path) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or cp1252 file, with plain line ends."""
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(path.read_bytes(), path)
     except OSError as error:
         raise DALIError(f"Cannot read {path}: {error.strerror}.") from error
     except UnicodeDecodeError:
@@ -30,7 +33,7 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -39,6 +42,7 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
+        log.warning("%s is not UTF-8; reading it as cp1252.", path)
         return raw.decode("cp1252")
 
 

@@ -12,7 +12,7 @@ from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.inputs import read_input
 from cobaya_dali.plugins.logged import logged
-from cobaya_dali.plugins.served import check_model, served_params, served_priors
+from cobaya_dali.plugins.served import check_dependents, check_model, served_params, served_priors
 from cobaya_dali.plugins.watch import ExtrapolationWatch
 from cobaya_dali.routes.build import announce, build
 from cobaya_dali.routes.models import completed
@@ -87,6 +87,7 @@ class DALILikelihood(Likelihood):
         fixed = {name: float(value) for name, value in values.items() if isinstance(value, Real)}
         with logged(self.log):
             check_model(model, surrogate.names, fixed)
+            check_dependents(model, surrogate.params, _derived_names(surrogate, self.derived))
             for name in surrogate.priors:
                 if name not in model.prior.external:
                     raise DALIError(

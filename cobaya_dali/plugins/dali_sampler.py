@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cobaya.collection import SampleCollection
 from cobaya.sampler import Sampler
+from cobaya.typing import empty_dict
 
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.expansion.store import SUFFIX
@@ -15,7 +16,7 @@ from cobaya_dali.files.text import respelled
 from cobaya_dali.plugins.logged import logged
 from cobaya_dali.posterior.sampling import Chain
 from cobaya_dali.routes.build import Plan, announce
-from cobaya_dali.routes.options import OPTION_NAMES, Options, whole_number
+from cobaya_dali.routes.options import LEFTOVERS, OPTION_NAMES, Options, mcmc_options, whole_number
 from cobaya_dali.routes.route import Built
 
 
@@ -28,10 +29,17 @@ class DALISampler(Sampler):
 
     ess: Any
 
+    @classmethod
+    def get_modified_defaults(cls, defaults: Any, input_options: Any = empty_dict) -> Any:
+        """Admit mcmc's options, so that changing the sampler's name is enough."""
+        return {**defaults, **dict.fromkeys(mcmc_options(input_options))}
+
     def _set_rng(self) -> None:
         """`seed` is checked with the other options, and a run is seeded even without it."""
 
     def initialize(self) -> None:
+        if leftovers := mcmc_options(self.info()):
+            self.mpi_warning(LEFTOVERS, ", ".join(leftovers))
         with logged(self.log):
             self._options = Options.read({name: getattr(self, name) for name in OPTION_NAMES})
             self._ess = None if respelled(self.ess) is None else whole_number(self.ess, "ess", 1)

@@ -9,7 +9,13 @@ from cobaya.typing import empty_dict
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError
 from cobaya_dali.plugins.logged import logged
-from cobaya_dali.plugins.served import argument_names, check_model, served_params, served_priors
+from cobaya_dali.plugins.served import (
+    argument_names,
+    check_dependents,
+    check_model,
+    served_params,
+    served_priors,
+)
 from cobaya_dali.plugins.watch import ExtrapolationWatch
 from cobaya_dali.routes.build import announce
 from cobaya_dali.routes.expanded_theory import ExpandedTheory
@@ -40,7 +46,7 @@ class DALITheory(ExpandedTheory):
         with logged(self.log):
             surrogate = _load(self.file)
         assert surrogate.products is not None
-        self.products, self._priors = surrogate.products, surrogate.priors
+        self.surrogate, self.products = surrogate, surrogate.products
         super().initialize()
         announce(surrogate, self.log)
         coverage = self.products.coverage
@@ -50,7 +56,12 @@ class DALITheory(ExpandedTheory):
         super().initialize_with_provider(provider)
         with logged(self.log):
             check_model(provider.model, self.products.inputs, self.products.fixed)
-        for name in set(self._priors) - set(provider.model.prior.external):
+            # What is dropped reaches the theory through its inputs, and may well be sampled.
+            dropped = provider.model.parameterization.dropped_param_set()
+            check_dependents(
+                provider.model, {}, [n for n in self.products.held["derived"] if n not in dropped]
+            )
+        for name in set(self.surrogate.priors) - set(provider.model.prior.external):
             self.log.warning("The file was built under the prior '%s', which is not applied.", name)
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> None:

@@ -54,7 +54,10 @@ class GaussianLikelihood(MomentsLikelihood):
         if "covariance" not in self.sources:
             raise DALIError("`covariance` is missing. Give a file, a list or a function.")
         if measured == self.is_forecast:
-            raise DALIError("Give either `data`, or a `fiducial` point for a forecast; not both.")
+            found = "Both are" if measured else "Neither is"
+            raise DALIError(f"Give either `data`, or a `fiducial` for a forecast. {found} given.")
+        if not self.requires and any(PROVIDER in names for names in self._arguments.values()):
+            raise DALIError("A function takes `provider`. List what it asks for in `requires`.")
         if not self._arguments:
             raise DALIError("Neither `mean` nor `covariance` is a function of any parameter.")
         if self.sources.keys() == {"covariance", "data", "modes"} and np.any(
@@ -85,6 +88,8 @@ class GaussianLikelihood(MomentsLikelihood):
         values = dict(self.sources)
         for name, arguments in self._arguments.items():
             values[name] = values[name](**{a: available[a] for a in arguments if a in available})
+            if values[name] is None:
+                raise DALIError(f"The `{name}` function returned None. Does it lack a `return`?")
         return Moments(**values, constant_covariance="covariance" not in self._arguments)
 
 
@@ -106,6 +111,8 @@ def _source(option: str, value: Any) -> Any:
         elif re.fullmatch(r".+:[A-Za-z_]\w*", value):
             value = _named_function(*value.rsplit(":", 1))
     if isinstance(value, str | os.PathLike):
+        if str(value).endswith(".py"):
+            raise DALIError(f"Name the function too: `{option}: {value}:FUNCTION`.")
         return (read_covariance if option.endswith("covariance") else read_vector)(value)
     if callable(value):
         if inspect.signature(value).parameters:

@@ -9,6 +9,7 @@ import numpy as np
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.expressions import is_arithmetic
+from cobaya_dali.routes.models import params_of
 
 _PLAIN_TAGS = ("prior", "latex", "renames", "min", "max", "periodic", "drop")
 
@@ -23,6 +24,8 @@ class _Default(dict[str, Any]):
     """A parameter's defaults. Two files that differ only in where to start may share it."""
 
     def __ne__(self, other: object) -> bool:
+        if other is None:
+            return False  # a component that only names the parameter
         tags = ("prior", "value")
         return not isinstance(other, Mapping) or any(self.get(t) != other.get(t) for t in tags)
 
@@ -103,4 +106,21 @@ def check_model(model: Any, needed: Sequence[str], fixed: Mapping[str, float]) -
             raise DALIError(
                 f"The surrogate was built with {name} fixed at {value:g}, and cannot follow a "
                 f"change of it. Restore that value, or rebuild with {name} sampled."
+            )
+
+
+def check_dependents(model: Any, built: Mapping[str, Any], computed: Sequence[str]) -> None:
+    """Refuse a new definition of what was a function or an output in the `built` parameters."""
+    now = params_of(model)
+    for name, entry in now.items():
+        before, value = built.get(name, {}).get("value"), entry.get("value")
+        if _is_function(before):
+            # A callable left only its name, so any function may stand for it.
+            same = value == before or (_is_function(value) and not is_arithmetic(before))
+        else:
+            same = name not in computed
+        if not same and ("prior" in entry or value is not None):
+            raise DALIError(
+                f"In the surrogate, {name} follows from other parameters, so it cannot be sampled, "
+                "fixed or redefined. To constrain it, add a likelihood that is a function of it."
             )

@@ -58,7 +58,10 @@ class Mixture:
             for _ in range(3):
                 distances = np.square(offsets @ np.linalg.inv(root).T).sum(axis=1)
                 near = offsets[np.argpartition(distances, neighbours - 1)[:neighbours]]
-                root = np.linalg.cholesky(near.T @ near / neighbours + 1e-9 * np.eye(len(root)))
+                spread = near.T @ near / neighbours
+                root = np.linalg.cholesky(
+                    spread + 1e-9 * (1 + np.trace(spread)) * np.eye(len(root))
+                )
             parts.append(Mixture(np.array([PATCH_WEIGHT]), points[[worst]], root[None]))
             covered = np.logaddexp(covered, parts[-1].log_density(points))
         fields = zip(*((part.weights, part.means, part.roots) for part in parts), strict=True)

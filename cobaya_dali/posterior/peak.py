@@ -46,6 +46,13 @@ def curvature_at(logpost: Density, point: Array, steps: Array) -> Array:
     return np.where(np.isfinite(second), -second, 0.0) / np.outer(signed, signed)
 
 
+def convex_part(curvature: Array, units: Array) -> Array:
+    """`curvature` without its negative eigenvalues, taken in the parameters' `units`."""
+    scaling = np.outer(units, units)
+    values, vectors = np.linalg.eigh(curvature * scaling)
+    return (vectors * np.clip(values, 0, None)) @ vectors.T / scaling
+
+
 def maximise(logpost: Density, start: Array, lower: Array, upper: Array, limits: Array) -> Array:
     """The peak nearest to `start` within a box; `limits` bound the density's widths."""
     widths = widths_at(logpost, start, limits)

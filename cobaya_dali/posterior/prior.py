@@ -13,6 +13,8 @@ from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.expressions import is_arithmetic
 
+TRIED_POINTS = 8
+
 
 class Prior:
     """The prior of the parameters `names`, from Cobaya's `params` and `prior` blocks.
@@ -33,6 +35,11 @@ class Prior:
         self.pdfs = [_distribution(name, params[name]["prior"]) for name in names]
         self.lower, self.upper = np.array([pdf.support() for pdf in self.pdfs], dtype=float).T
         self.widths = np.array([pdf.ppf(0.99) - pdf.ppf(0.01) for pdf in self.pdfs])
+        # Tempered, a heavy tail has infinite mass. This far out it holds next to none.
+        middle = np.array([pdf.median() for pdf in self.pdfs])
+        self._low = np.maximum(self.lower, middle - 100 * self.widths)
+        self._high = np.minimum(self.upper, middle + 100 * self.widths)
+        self._takes_arrays: dict[Callable[..., float], bool] = {}
         flat = np.array([pdf.dist.name == "uniform" for pdf in self.pdfs])
         self._flat_logpdf = -np.log((self.upper - self.lower)[flat]).sum()
         self._shaped = np.flatnonzero(~flat)
@@ -47,7 +54,7 @@ class Prior:
 
     def __call__(self, points: Array) -> Array:
         """The log-prior at points (N, p)."""
-        inside = ((points >= self.lower) & (points <= self.upper)).all(axis=1)
+        inside = ((points >= self._low) & (points <= self._high)).all(axis=1)
         kept = points[inside]
         total = np.full(len(kept), self._flat_logpdf)
         for index in self._shaped:
@@ -73,27 +80,34 @@ class Prior:
 
         return logpost
 
-    def column(self, name: str, points: Array) -> Array:
-        """The values at `points` of a sampled or fixed parameter, or of a function of those."""
+    def column(self, name: str, points: Array, known: Mapping[str, Array] | None = None) -> Array:
+        """The values at `points` of a sampled, fixed or `known` parameter, or of a function."""
         if name in self.names:
             return points[:, self.names.index(name)]
-        value = self._params.get(name, {}).get("value")
-        if isinstance(value, Real):
-            return np.full(len(points), float(value))
+        if known and name in known:
+            return known[name]
+        entry = self._params.get(name, {})
+        if isinstance(entry.get("value"), Real):
+            return np.full(len(points), float(entry["value"]))
         if name not in self._functions:
-            self._functions[name] = self._function(f"parameter '{name}'", value)
-        return self._apply(self._functions[name], points)
+            source = entry.get("value") or entry.get("derived")
+            self._functions[name] = self._function(f"parameter '{name}'", source)
+        return self._apply(self._functions[name], points, known)
 
-    def _apply(self, function: Callable[..., float], points: Array) -> Array:
-        # Users' functions take one point at a time: they may branch on their arguments.
+    def _apply(
+        self,
+        function: Callable[..., float],
+        points: Array,
+        known: Mapping[str, Array] | None = None,
+    ) -> Array:
         arguments = inspect.signature(function).parameters
         names = [n for n, a in arguments.items() if n in self._params or a.default is a.empty]
-        columns = [self.column(name, points).tolist() for name in names]
-        in_order = [n for n, a in arguments.items() if a.kind is a.POSITIONAL_OR_KEYWORD]
-        if names and names == in_order[: len(names)]:
-            return np.fromiter(map(function, *columns), float, len(points))
-        rows = zip(*columns, strict=True) if names else [()] * len(points)
-        return np.array([function(**dict(zip(names, row, strict=True))) for row in rows], float)
+        columns = {name: self.column(name, points, known) for name in names}
+        if function not in self._takes_arrays and len(points) > 2 * TRIED_POINTS:
+            self._takes_arrays[function] = _works_on_arrays(function, columns, len(points))
+        if self._takes_arrays.get(function):
+            return np.asarray(function(**columns), dtype=float)
+        return _one_by_one(function, columns, len(points))
 
     def _function(self, what: str, source: Any) -> Callable[..., float]:
         if not (self._trusted or callable(source) or is_arithmetic(source)):
@@ -102,6 +116,28 @@ class Prior:
                 "surrogate. Give it again with cobaya_dali.forecast.with_priors."
             )
         return get_external_function(source)
+
+
+def _one_by_one(function: Callable[..., float], columns: Mapping[str, Array], count: int) -> Array:
+    lists = [column[:count].tolist() for column in columns.values()]
+    arguments = inspect.signature(function).parameters.values()
+    in_order = [a.name for a in arguments if a.kind is a.POSITIONAL_OR_KEYWORD]
+    if columns and list(columns) == in_order[: len(columns)]:
+        return np.fromiter(map(function, *lists), float, count)
+    rows = zip(*lists, strict=True) if columns else [()] * count
+    return np.array([function(**dict(zip(columns, row, strict=True))) for row in rows], float)
+
+
+def _works_on_arrays(
+    function: Callable[..., float], columns: Mapping[str, Array], count: int
+) -> bool:
+    """Users write for one point at a time. Many such functions take arrays too, far faster."""
+    try:
+        together = np.asarray(function(**{name: c.copy() for name, c in columns.items()}), float)
+    except Exception:
+        return False
+    apart = _one_by_one(function, columns, TRIED_POINTS)
+    return together.shape == (count,) and np.allclose(together[:TRIED_POINTS], apart, 1e-12, 0)
 
 
 def _distribution(name: str, definition: Any) -> Any:

@@ -14,10 +14,11 @@ import numpy as np
 from cobaya import mpi
 from cobaya.log import LoggedError
 from cobaya.model import Model
+from cobaya.sampler import Sampler
 
 from cobaya_dali.core.limits import check_size, count_monomials
 from cobaya_dali.core.surrogate import Surrogate
-from cobaya_dali.errors import DALIError
+from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.expansion.calls import Calls
 from cobaya_dali.expansion.refine import default_budget
 from cobaya_dali.files.inputs import read_input
@@ -25,11 +26,11 @@ from cobaya_dali.files.paths import PathName
 from cobaya_dali.routes.adapters import adapter_for
 from cobaya_dali.routes.caller import ResidualCaller
 from cobaya_dali.routes.models import make_model, prior_of, requirements
-from cobaya_dali.routes.options import Options
+from cobaya_dali.routes.options import LEFTOVERS, Options, mcmc_options
 from cobaya_dali.routes.recorder import TheoryCaller, slow_parameters, slow_theories
 from cobaya_dali.routes.residual import ResidualRoute
 from cobaya_dali.routes.route import Built, Route
-from cobaya_dali.routes.session import MakeCaller, calling, first_call, store_for
+from cobaya_dali.routes.session import MakeCaller, calling, first_call
 from cobaya_dali.routes.theory import TheoryRoute
 
 log = logging.getLogger("dali")
@@ -64,10 +65,15 @@ def build(
 
 
 def options_for(info: Mapping[str, Any], overrides: Mapping[str, Any]) -> Options:
-    own = dict((info.get("sampler") or {}).get(SAMPLER) or {})
-    # These concern the chain or Cobaya's bookkeeping, not the build.
-    for name in ("ess", "version", "sampler_type"):
-        own.pop(name, None)
+    samplers = info.get("sampler") or {}
+    for name in (name for name in samplers if "dali" in str(name).lower()):
+        require_known(name, [SAMPLER], "sampler")
+    # The rest concern the chain, or are Cobaya's bookkeeping.
+    rest = {"ess", "sampler_type", *Sampler.get_defaults()}
+    own = {k: v for k, v in (samplers.get(SAMPLER) or {}).items() if k not in rest}
+    if leftovers := mcmc_options(own):
+        log.warning(LEFTOVERS, ", ".join(leftovers))
+    own = {name: value for name, value in own.items() if name not in leftovers}
     return Options.read(own | {k: v for k, v in overrides.items() if v is not None})
 
 
@@ -142,9 +148,8 @@ class Plan:
         """Run the build. Under MPI every rank calls this, and all but the first get None."""
         model, options, started = self.model, self.options, time.perf_counter()
         budget = options.max_calls or (default_budget(self._dimension) if options.refine else None)
-        kept = store_for(model, store, *self._kind)
         with calling(
-            model, self._make_caller, workers=options.workers, store=kept, budget=budget
+            model, self._make_caller, self._kind, workers=options.workers, root=store, budget=budget
         ) as calls:
             if calls is None:
                 return None

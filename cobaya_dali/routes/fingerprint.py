@@ -1,6 +1,8 @@
 """A digest of everything that a model's answers depend on, to key its stored calls."""
 
+import dis
 import hashlib
+import importlib
 import inspect
 import logging
 import os
@@ -30,7 +32,7 @@ _INSTALLED = (
 )
 
 
-def fingerprint(model: Model, *extra: Any) -> tuple[str, set[str]]:
+def fingerprint(model: Model, extra: Any) -> tuple[str, set[str]]:
     """A digest of options, loaded data, versions and users' own code; and the files they name.
 
     Priors are left out, since they change no call. Take it before the model is first called.
@@ -86,6 +88,9 @@ class _Digest:
 
     def _add_text(self, text: str) -> None:
         self.hash.update(f"{text};".encode(errors="replace"))
+        self.add_file(text)
+
+    def add_file(self, text: str) -> None:
         path = os.path.expanduser(text)
         if os.path.isfile(path) and os.path.getsize(path):
             self.files.add(text)
@@ -103,7 +108,7 @@ class _Digest:
             if _is_users(value) and value.__name__ != "__main__":
                 shared = {k: v for k, v in vars(value).items() if not k.startswith("__")}
                 self.hash.update(Path(value.__file__ or "").read_bytes())
-                self.add({k: v for k, v in shared.items() if not isinstance(v, list | dict)})
+                self.add(shared)
         elif isinstance(value, FunctionType):
             self._add_function(value)
         elif inspect.ismethod(value):
@@ -116,24 +121,40 @@ class _Digest:
         elif hasattr(value, "to_numpy"):
             self.add(value.to_numpy())
         elif not isinstance(value, CobayaComponent | Model | logging.Logger):
-            # Such as an interpolator or a functools.partial.
-            parts = [
-                getattr(value, name, None) for name in ("func", "args", "keywords", "__func__")
-            ]
-            self.add((type(value), getattr(value, "__dict__", None), *parts))
+            self.add((type(value), _state_of(value)))
 
     def _add_function(self, function: FunctionType) -> None:
         self.add(function.__qualname__.encode())
         if function.__code__.co_filename.startswith(_INSTALLED):
             return
+        if function.__module__ != "__main__":
+            self.add_file(os.path.abspath(function.__code__.co_filename))
         names, codes = set[str](), [function.__code__]
         while codes:
             code = codes.pop()
             names.update(code.co_names)
+            imports = (i.argval for i in dis.get_instructions(code) if i.opname == "IMPORT_NAME")
+            self.add(tuple(map(_imported, imports)))
             codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
         used = {name: function.__globals__[name] for name in names if name in function.__globals__}
         cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
         self.add((function.__code__, function.__defaults__, function.__kwdefaults__, used, cells))
+
+
+def _state_of(value: Any) -> Any:
+    """What pickling would keep of an object, such as an interpolator's table."""
+    try:
+        reduced = value.__reduce_ex__(4)
+    except Exception:
+        return getattr(value, "__dict__", None)
+    return reduced if isinstance(reduced, str) else reduced[1:3]
+
+
+def _imported(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, ValueError):
+        return None
 
 
 def _is_installed(kind: type) -> bool:

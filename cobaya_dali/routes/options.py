@@ -1,17 +1,20 @@
 """The options of a build, the same from YAML, the command line and Python."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from cobaya.input import get_default_info
+from cobaya.sampler import Sampler
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.expansion.forms import FORMS
 from cobaya_dali.files.text import respelled
 
+LEFTOVERS = "These options of mcmc have no effect here, and can be removed: %s."
 ROUTES = ("auto", "residuals", "theory")
 
 
@@ -68,6 +71,14 @@ class Options:
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options))
+
+
+def mcmc_options(names: Iterable[str]) -> list[str]:
+    """Those of `names` that stayed behind when `mcmc` was replaced."""
+    own = {*OPTION_NAMES, "ess", "sampler_type", *Sampler.get_defaults()}
+    others = [name for name in names if name not in own]
+    known = get_default_info("mcmc", "sampler") if others else ()
+    return [name for name in others if name in known]
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

@@ -42,6 +42,11 @@ def theory_inputs(model: Model, slow: Sequence[str]) -> tuple[list[str], dict[st
     taken = {
         p for name in slow for p in model.theory[name].get_attr_list_with_helpers("input_params")
     }
+    # A theory can also ask for parameters while it is being asked for its products.
+    for component, indirect in zip(
+        model._component_order, model._params_of_dependencies, strict=True
+    ):
+        taken |= indirect if component.get_name() in slow else set()
     constants = model.parameterization.constant_params()
     names = [name for name in model.input_params if name in taken]
     return [n for n in names if n not in constants], {
@@ -95,7 +100,10 @@ class TheoryCaller(Caller):
             )
         }
         others = [c for c in model.components if c not in self._components]
-        asked = set().union(*(requirements(model, c) for c in others)) - set(self._derived)
+        outer, inner = (
+            {n for c in group for n in requirements(model, c)} for group in (others, theories)
+        )
+        asked = (outer | (set(providers) - inner)) - set(self._derived)
         self._questions: dict[str, Callable[[], Any]] = {}
         self._requests: dict[str, list[str]] = {}
         for theory in (t for t in theories if t not in self._codes):

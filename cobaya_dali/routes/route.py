@@ -15,6 +15,7 @@ from cobaya_dali.expansion.calls import Call, Calls
 from cobaya_dali.expansion.refine import Refined, Refinement
 from cobaya_dali.expansion.training import Approximation, Training
 from cobaya_dali.expansion.verdict import assess, lowered, with_extrapolation
+from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, Target, sample, scatter_about
 from cobaya_dali.routes.models import params_of
 from cobaya_dali.routes.options import Options
@@ -65,12 +66,37 @@ class Built:
         return built, chain
 
     def checked(self, points: Array) -> "Built":
-        """Lower the verdict if the posterior sample `points` strays from the calls."""
-        outside = self.route.outside(self.surrogate, points)
-        return self._with(with_extrapolation(self.surrogate.assessment, points, outside))
+        """Lower the verdict by what the posterior sample `points` shows."""
+        outside, assessment = self.route.outside(self.surrogate, points), self.surrogate.assessment
+        prior = self.route.prior
+        for component in self.route.model.components:
+            if isinstance(inner := getattr(component, "surrogate", None), Surrogate):
+                outside = outside | _outside_of(inner, prior, points)
+                if inner.verdict != "reliable":
+                    reason = f"The surrogate in {component} is itself {inner.verdict}: rebuild it."
+                    assessment = lowered(assessment, inner.verdict, reason)
+        for j, name in enumerate(prior.names):
+            gaps = np.abs(points[:, [j]] - [prior.lower[j], prior.upper[j]])
+            touched = (gaps < 0.1 * points[:, j].std()).mean(axis=0) > 1e-3
+            if self.surrogate.params[name].get("periodic") and touched.sum() == 1:
+                reason = (
+                    f"The periodic {name} is cut off by its range: centre its prior on the peak."
+                )
+                assessment = lowered(assessment, "unreliable", reason)
+        return self._with(with_extrapolation(assessment, points, outside))
 
     def _with(self, assessment: Assessment) -> "Built":
         return replace(self, surrogate=replace(self.surrogate, assessment=assessment))
+
+
+def _outside_of(inner: Surrogate, prior: Prior, points: Array) -> Array:
+    """For a surrogate that the model itself serves."""
+    products = inner.products
+    names = products.inputs if products else inner.names
+    values = np.column_stack([prior.column(name, points) for name in names])
+    if products and products.coverage:
+        return products.coverage.outside(values)
+    return inner.outside(values)
 
 
 class Route(ABC, Generic[T]):

@@ -26,23 +26,27 @@ log = logging.getLogger("dali")
 MakeCaller = Callable[[Model], Caller]
 
 
-def store_for(model: Model, root: Path | None, *kind: Any) -> Store | None:
-    """The store for this model's calls of one `kind`. Under MPI it is the first rank's alone."""
-    if root is None or not mpi.is_main_process():
-        return None
-    return Store.of_model(root, *fingerprint(model, *kind))
-
-
 @contextmanager
 def calling(
-    model: Model, make_caller: MakeCaller, *, workers: int, store: Store | None, budget: int | None
+    model: Model,
+    make_caller: MakeCaller,
+    kind: Any,
+    *,
+    workers: int,
+    root: Path | None,
+    budget: int | None,
 ) -> Iterator[Calls | None]:
-    """Yield the ledger. Under MPI the other ranks serve it, and get None when it closes."""
+    """Yield the ledger, which stores this `kind` of call under `root`.
+
+    Under MPI the other ranks serve it, and get None when it closes.
+    """
+    identity = fingerprint(model, kind) if root else ("", set[str]())
     with closing(_pool(model, make_caller, workers)) as pool, ExitStack() as stack:
         if isinstance(pool, MPIPool) and not mpi.is_main_process():
             pool.serve()
             yield None
             return
+        store = Store.of_model(root, *identity) if root else None
         calls = Calls(
             pool,
             prior_of(model),

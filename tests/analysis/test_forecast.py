@@ -215,3 +215,20 @@ def test_several_surrogates_in_one_triangle():
         [decay_surrogate(), *others], "t.pdf", labels=["DALI", "$5", "line"]
     )
     assert len(figure.axes) == 6 and len(figure.legends[0].texts) == 3
+
+
+def test_the_fisher_matrix_follows_the_centre():
+    fixed = forecast.fix(decay_surrogate(), {"a": 0.8})
+    slope = T * decay(0.8, fixed.centre[0]) / 0.2
+    assert fixed.fisher == pytest.approx(slope @ slope, rel=0.02)
+
+
+def test_external_priors_count_in_the_errors_and_functions_in_the_samples():
+    info = line() | {"prior": {"tight": "lambda a: stats.norm.logpdf(a, 1, 0.02)"}}
+    info["params"]["sum"] = {"derived": "lambda a, b: a + b"}
+    surrogate = build(info, order=1, **TAYLOR)
+    covariance = np.linalg.inv(DESIGN.T @ DESIGN + np.diag([0.02**-2, 0, 0]))
+    np.testing.assert_allclose(forecast.errors(surrogate).covariance, covariance, rtol=1e-5)
+    assert forecast.samples(surrogate).std("sum") == pytest.approx(
+        covariance[:2, :2].sum() ** 0.5, rel=0.03
+    )

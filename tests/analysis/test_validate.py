@@ -18,6 +18,7 @@ from support import (
     hollow_loglike,
     needs_data,
     program,
+    with_sampler,
     written,
 )
 
@@ -112,12 +113,23 @@ def test_a_short_exact_run_says_so_and_resumes():
     assert len(Path("calls").read_text()) < whole["reference"]["calls"] + 10
 
 
-def test_existing_chains_as_the_reference():
+def test_existing_chains_as_the_reference(capsys):
     mcmc = {"mcmc": {"seed": 0, "max_samples": 20_000, "Rminus1_stop": 0}}
     cobaya.run(decay_input() | {"sampler": mcmc, "output": "exact/run"})
     summary = validated(decay_input(), "--chains", "exact/run")
     assert summary["reference"]["kind"] == "chains" and not summary["dali"]["significant"]
     assert summary["fisher"]["significant"] and summary["chi2_misfit"] < 0.1
+    validated(
+        decay_input("lambda a, b: a - b * np.linspace(0, 1, 20)"),
+        "--chains",
+        "exact/run",
+        "--no-refine",
+        status=1,
+    )
+    assert "not of this input" in capsys.readouterr().err
+    cobaya.run(with_sampler(decay_input(), refine=False) | {"output": "own/run"})
+    validated(decay_input(), "--chains", "own/run", "--no-refine", status=1)
+    assert "no exact reference" in capsys.readouterr().err
 
 
 def test_importance_weights_tell_a_good_surrogate_from_a_poor_one():

@@ -162,3 +162,29 @@ def test_a_stencil_steps_around_a_side_that_fails():
         build(gaussian_input(DECAY_BOUNDS, mean=m, **common), refine=False) for m in (mean, decay)
     )
     assert cut.loglike([1.2, 1.5]) == pytest.approx(whole.loglike([1.2, 1.5]), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_straight_line_is_reliable(seed):
+    like = {"mean": "lambda x, y: x + y * np.arange(3)", "covariance": [0.01] * 3}
+    assert (
+        build(gaussian_input(SQUARE, data=[1, 2.1, 2.9], **like), seed=seed).verdict == "reliable"
+    )
+
+
+def test_a_periodic_parameter_that_is_cut_off_is_reported():
+    like = {"mean": "lambda a: [np.cos(a), np.sin(a)]", "covariance": [0.01] * 2, "data": [1, 0]}
+    info = gaussian_input({"a": (0, 2 * np.pi)}, **like)
+    info["params"]["a"] |= {"periodic": True, "ref": 0.1}
+    assert "centre its prior" in str(build(info).assessment)
+
+
+def test_a_heavy_tailed_prior_on_a_parameter_that_the_data_ignore():
+    info = gaussian_input(
+        SQUARE, mean="lambda x, y: [x]", covariance=[0.01], fiducial={"x": 1, "y": 0}
+    )
+    info["params"]["y"]["prior"] = {"dist": "cauchy", "loc": 0, "scale": 1}
+    points = forecast.samples(build(info, max_calls=80), ess=4000).samples
+    np.testing.assert_allclose(
+        np.percentile(points, [25, 75], axis=0), [[0.933, -1], [1.067, 1]], rtol=0.12
+    )

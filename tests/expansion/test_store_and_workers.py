@@ -1,12 +1,14 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from support import command, decay_input, program, with_sampler, written
 
 from cobaya_dali import DALIError, build, load
@@ -173,3 +175,32 @@ def test_calls_too_large_for_memory_give_the_same_result(monkeypatch):
     monkeypatch.setattr("cobaya_dali.expansion.calls.MEMORY_BYTES", 1000)
     monkeypatch.setattr("cobaya_dali.expansion.rows.MEMORY_BYTES", 1000)
     assert same(build(decay_input(), refine=False), expected)
+
+
+def test_changes_inside_objects_and_imported_modules_are_seen(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("late_settings.py").write_text("GAIN = {'value': 1.0}")
+    times = np.linspace(0, 1, 20)
+
+    def centre(factor):
+        spline = CubicSpline([0, 1, 2, 3], factor * np.arange(4))
+
+        def mean(a, b):
+            import late_settings
+
+            return late_settings.GAIN["value"] * spline(a) * np.exp(-b * times)
+
+        return build(decay_input(mean), store="store", refine=False).centre[0]
+
+    first = centre(1)
+    assert centre(2) == pytest.approx(first / 2, rel=0.01)
+    sys.modules["late_settings"].GAIN["value"] = 2.0
+    assert centre(2) == pytest.approx(first / 4, rel=0.01)
+
+
+@needs_mpi
+def test_a_store_that_the_first_rank_cannot_open_ends_the_run():
+    Path("s.dali_calls").touch()
+    arguments = "build", written(decay_input()), "-o", "s.npz"
+    run = command("mpiexec", "-n", 2, program("cobaya-dali"), *arguments)
+    assert run.returncode != 0 and "Cannot write" in run.stdout

@@ -64,6 +64,7 @@ def test_tables_read_alike_however_they_were_saved(
         (read_covariance, "1.0,,0.0\n0.0,1.0,0.0\n", "line 1: a cell is empty"),
         (read_covariance, "1 0 0\n0 1 0\n", "2 rows of 3 columns"),
         (read_vector, "1.O\n2.0\n", "line 1: '1.O' is no number"),
+        (read_vector, "value\napprox 1.25\n2.0\n", "line 2: 'approx' is no number"),
         (read_vector, "NaN\n2.0\n", "line 1: 'NaN' is no number"),
         (read_vector, "1.0\n#N/A\n2.0\n", "line 2"),
         (read_vector, "1.0\nTotal\n2.0\n", "line 2: 'Total'"),

@@ -76,3 +76,10 @@ def test_everything_in_params_keeps_its_meaning():
 def test_without_an_output_nothing_is_written():
     cobaya.run(with_sampler(decay_input(), refine=False))
     assert not list(Path().iterdir())
+
+
+def test_options_left_from_mcmc_are_named_and_the_updated_input_builds(caplog):
+    info = with_sampler(decay_input(), refine=False, Rminus1_stop=0.01, covmat="auto", drag=True)
+    cobaya.run(info | {"output": "run"})
+    assert "no effect here, and can be removed: Rminus1_stop, covmat, drag" in caplog.text
+    assert cobaya_dali.build("run.updated.yaml").verdict == "unchecked"

@@ -20,7 +20,7 @@ from support import (
     hollow_loglike,
     shift_from,
 )
-from toys import on_decay
+from toys import OwnGaussian, on_decay
 
 from cobaya_dali import build
 
@@ -164,3 +164,26 @@ def test_cobaya_doc_and_bib(name, option, capsys):
     assert f"{option}:" in printed and "# " in printed
     bib_script([f"cobaya_dali.{name}"])
     assert "1506.04866" in capsys.readouterr().out
+
+
+def test_what_follows_from_other_parameters_cannot_be_set():
+    info = on_decay(OwnGaussian)
+    info["params"] |= {"b": "lambda a: 2 * a", "area": None}
+    surrogate = build(info, refine=False)
+    for name, entry in (("b", 5), ("b", {"prior": [0, 6]}), ("area", {"prior": [0, 1]})):
+        with pytest.raises(LoggedError, match=f"{name} follows from other parameters"):
+            get_model(from_file(surrogate, params={name: entry}))
+
+
+def test_a_file_serves_beside_a_theory_of_the_same_parameters():
+    blocks = on_decay(OwnGaussian)
+    model, alone = get_model(from_file(**blocks)), get_model(blocks)
+    expected = [decay_surrogate().loglike([1, 2]), alone.loglike([1, 2])[0]]
+    assert model.loglikes([1, 2])[0] == pytest.approx(expected)
+
+
+def test_a_build_on_top_of_a_file_inherits_its_doubts():
+    pull = {"class": "gaussian", "mean": [2.6], "cov": [[1e-4]], "input_params": ["a"]}
+    assert "extrapolates" in str(build(from_file(likelihood={"pull": pull})).assessment)
+    taylor = build(decay_input(), refine=False)
+    assert build(from_file(taylor, likelihood={"pull": pull})).verdict == "unchecked"

@@ -90,8 +90,12 @@ def test_every_product_is_served_and_others_are_refused(code):
     )
     for model in (exact, cheap):
         model.loglike(surrogate.centre + 0.4)
+    # CLASS moves the multipoles that it interpolates between, so its spectra are rougher.
+    tolerance = 3e-3 if code == "camb" else 1e-2
     for question in QUESTIONS:
-        np.testing.assert_allclose(question(cheap.provider), question(exact.provider), rtol=3e-3)
+        np.testing.assert_allclose(
+            question(cheap.provider), question(exact.provider), rtol=tolerance
+        )
     for requires, words in [
         ({"Cl": {"tt": 900}}, "Cl with tt up to 900"),
         ({"Cl": {"bb": 100}}, "bb spectrum"),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
+from cobaya.theory import Theory
 from support import grid, normalised, shift_from, with_sampler
 from toys import Counts, Decay, OwnGaussian, T, counts_loglike, on_decay
 
@@ -130,3 +131,26 @@ def test_what_cannot_be_expanded_is_named():
         get_model(served({"external": lambda _self: 0.0, "requires": {"curve": {"fine": True}}}))
     with pytest.raises(DALIError, match="DALITheory"):
         counts_surrogate().loglike([1, 2])
+
+
+def test_requirements_that_a_theory_makes_when_asked_are_followed():
+    class Doubler(Theory):
+        def must_provide(self, **requirements):
+            return {"curve": None, "gain": None}
+
+        def calculate(self, state, want_derived=True, **params):
+            state["double"] = self.provider.get_param("gain") * self.provider.get_curve()
+
+        def get_double(self):
+            return self.current_state["double"]
+
+    def like(_self, gain):
+        return (
+            -np.sum((_self.provider.get_double() - 2 * np.exp(-2 * T)) ** 2) - 50 * (gain - 2) ** 2
+        )
+
+    info = on_decay({"external": like, "requires": "double"})
+    info["theory"]["doubler"] = Doubler
+    info["params"]["gain"] = {"prior": [1, 3]}
+    assert build(info, refine=False).products.inputs == ("a", "b", "gain")
+    assert build(info, refine=False, expand="decay").products.inputs == ("a", "b")
