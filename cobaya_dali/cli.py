@@ -127,7 +127,7 @@ def _reference_settings(given: argparse.Namespace) -> dict[str, Any]:
 
 def _info(given: argparse.Namespace) -> None:
     from cobaya_dali.analysis.describe import described
-    from cobaya_dali.analysis.figures import evidence
+    from cobaya_dali.analysis.evidence import evidence
 
     surrogate = load(given.file)
     if given.evidence:

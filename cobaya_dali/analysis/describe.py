@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 from cobaya_dali.analysis.draws import samples
-from cobaya_dali.analysis.figures import errors, figure_of_merit, in_words
+from cobaya_dali.analysis.fisher import errors, figure_of_merit, in_words
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError, require_known
 

@@ -5,7 +5,7 @@ from math import perm
 
 import numpy as np
 
-from cobaya_dali.analysis.figures import errors, in_words
+from cobaya_dali.analysis.fisher import errors, in_words
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.polynomial import factor_table
 from cobaya_dali.core.surrogate import Surrogate

@@ -20,10 +20,11 @@ from cobaya_dali.core.assessment import RELIABLE_ERROR, verdict_for, worst
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Call, Calls
+from cobaya_dali.expansion.estimate import Errors
 from cobaya_dali.expansion.forms import Piece
 from cobaya_dali.expansion.steps import largest_scales
 from cobaya_dali.expansion.store import SUFFIX
-from cobaya_dali.expansion.verdict import Errors, smooth_part, verdict_for_misfit
+from cobaya_dali.expansion.verdict import smooth_part, verdict_for_misfit
 from cobaya_dali.posterior.peak import slope_at, widths_at
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, Target, sample, scatter_about

@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.expansion.calls import Call, Calls
-from cobaya_dali.expansion.steps import Residuals, allowed_offset, inward, largest_scales
+from cobaya_dali.expansion.steps import Residuals, largest_scales, neighbours
 from cobaya_dali.posterior.peak import convex_part, curvature_at, slope_at
 
 log = logging.getLogger("dali")
@@ -66,14 +66,10 @@ def find_peak(
 
 
 def _slopes(calls: Calls, here: Call, residuals: Residuals, steps: Array) -> Array:
-    """The residuals' change over each step, from the other side where the model fails."""
-    origin, prior = residuals(here), calls.prior
-    wanted = np.diag(steps * inward(prior, here.point))
-    offsets = np.array([allowed_offset(prior, here.point, row) for row in wanted])
+    """The residuals' change over each step; zero where the model fails on both sides."""
+    origin = residuals(here)
     slopes = np.zeros((len(steps), len(origin)))
-    for j, call in enumerate(calls(here.point + offsets)):
-        if call.failure:
-            (call,) = calls(here.point[None] + allowed_offset(prior, here.point, -offsets[j]))
+    for j, call in enumerate(neighbours(calls, here, np.diag(steps))):
         if not call.failure and (moved := call.point[j] - here.point[j]):
             slopes[j] = (residuals(call) - origin) * steps[j] / moved
     return slopes

@@ -10,20 +10,17 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.expansion.calls import Call, Calls
-from cobaya_dali.expansion.fit import Advice
-from cobaya_dali.expansion.selection import Survey, batch_size, choose, twins_of
-from cobaya_dali.expansion.training import Approximation, Family, Training
-from cobaya_dali.expansion.verdict import (
-    OUTSIDE_WARNING,
-    Check,
+from cobaya_dali.expansion.estimate import (
     Errors,
-    Finding,
     implied_shift,
     near_failures,
     posterior_edge,
     relevance,
-    smooth_part,
 )
+from cobaya_dali.expansion.fit import Advice
+from cobaya_dali.expansion.selection import Survey, batch_size, choose, twins_of
+from cobaya_dali.expansion.training import Approximation, Family, Training
+from cobaya_dali.expansion.verdict import OUTSIDE_WARNING, Check, Finding, smooth_part
 from cobaya_dali.posterior.quantiles import Marginals
 
 log = logging.getLogger("dali")

@@ -9,8 +9,8 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import whitening
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.expansion.calls import Calls
+from cobaya_dali.expansion.estimate import near_failures, relevance
 from cobaya_dali.expansion.training import Approximation, Family
-from cobaya_dali.expansion.verdict import near_failures, relevance
 from cobaya_dali.posterior.sampling import HOT, Ensemble, Target, wide_temperature
 
 # How far a twin lies from its call, in σ.

@@ -43,6 +43,16 @@ def allowed_offset(prior: Prior, point: Array, offset: Array) -> Array:
     return trials[allowed.argmax()] if allowed.any() else 0 * offset
 
 
+def neighbours(calls: Calls, centre: Call, steps: Array) -> list[Call]:
+    """One call for each row of `steps`: inward, or on the other side if the model fails there."""
+    prior, point = calls.prior, centre.point
+    offsets = [allowed_offset(prior, point, row) for row in steps * inward(prior, point)]
+    return [
+        calls(point[None] + allowed_offset(prior, point, -offset))[0] if call.failure else call
+        for offset, call in zip(offsets, calls(point + np.array(offsets)), strict=True)
+    ]
+
+
 def probe_axes(
     calls: Calls, centre: Call, residuals: Residuals, guess: Array, given: Array
 ) -> Axes:

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import Coverage, whitening
 from cobaya_dali.expansion.calls import Call, Calls
+from cobaya_dali.expansion.estimate import Errors
 from cobaya_dali.expansion.fit import Advice, Fit
-from cobaya_dali.expansion.verdict import Errors
 from cobaya_dali.posterior.sampling import Target
 
 T = TypeVar("T")

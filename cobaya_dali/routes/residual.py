@@ -14,13 +14,13 @@ from cobaya_dali.core.surrogate import Likelihood, Surrogate
 from cobaya_dali.core.terms import Term
 from cobaya_dali.expansion import steps
 from cobaya_dali.expansion.calls import Call, Calls
+from cobaya_dali.expansion.estimate import Errors
 from cobaya_dali.expansion.fit import Fit, best_fit
 from cobaya_dali.expansion.forms import Piece, cheapest_of_best, forms_to_try
 from cobaya_dali.expansion.peak import find_peak
 from cobaya_dali.expansion.refine import Refined
 from cobaya_dali.expansion.stencil import call_stencil, taylor_fit
 from cobaya_dali.expansion.training import Approximation, Training
-from cobaya_dali.expansion.verdict import Errors
 from cobaya_dali.routes.companions import Companions
 from cobaya_dali.routes.models import fiducial_values, forecasts, guessed_steps, outputs
 from cobaya_dali.routes.options import Options

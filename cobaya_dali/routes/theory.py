@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from cobaya.model import Model
 
-from cobaya_dali.arrays import Array
+from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.surrogate import Products, Surrogate
 from cobaya_dali.expansion.calls import Call, Calls
 from cobaya_dali.expansion.refine import Refined
 from cobaya_dali.expansion.stencil import call_stencil
-from cobaya_dali.expansion.steps import allowed_offset, inward, largest_scales
+from cobaya_dali.expansion.steps import largest_scales, neighbours
 from cobaya_dali.expansion.training import Approximation, Training
 from cobaya_dali.expansion.verdict import with_derived
 from cobaya_dali.posterior.peak import curvature_at, maximise, widths_at
@@ -29,6 +29,7 @@ from cobaya_dali.routes.route import Route, Start
 log = logging.getLogger("dali")
 
 MAX_MOVES = 12
+FIRST_REACH = 0.15
 
 Content = tuple[Products, ProductFit]
 
@@ -51,57 +52,45 @@ class TheoryRoute(Route[Content]):
 
     def start(self) -> Start[Content]:
         """Move a linear expansion to the peak of its own posterior, until it stays there."""
-        prior, limits = self.prior, largest_scales(self.prior)
-        here, steps, reach = self.first, guessed_steps(self.model, self.prior), 0.15
-        reserve = 0.5 * (self.calls.budget or 0)
+        here, steps, reach = self.first, guessed_steps(self.model, self.prior), FIRST_REACH
         for move in range(MAX_MOVES + 1):
-            linear = self._linear(here, steps)
-            scales = widths_at(linear.target.logpost, here.point, limits)
+            answers = neighbours(self.calls, here, self._directions(steps))
+            linear = self._through([here, *(call for call in answers if not call.failure)], 1)
+            scales = widths_at(linear.target.logpost, here.point, largest_scales(self.prior))
             steps = np.clip(scales, steps / 10, steps * 10)
-            better = None
-            while move < MAX_MOVES and self.calls.remaining > reserve + self.dimension:
-                box = np.where(self._slow, reach * prior.widths, np.inf)
-                low, high = (
-                    np.maximum(here.point - box, prior.lower),
-                    np.minimum(here.point + box, prior.upper),
-                )
-                point = maximise(linear.target.logpost, here.point, low, high, limits)
-                if linear.target.logpost(point[None])[0] - here.logpost < 0.25:
-                    break
-                (trial,) = self.calls(point[None])
-                if trial.logpost > here.logpost:
-                    better = trial
-                    break
-                reach = (
-                    float(np.max(np.abs(point - here.point)[self._slow] / prior.widths[self._slow]))
-                    / 3
-                )
-            if better is None:
+            if move == MAX_MOVES or not (
+                better := self._better(here, linear.target.logpost, reach)
+            ):
                 break
-            here, reach = better, min(1.5 * reach, 0.5)
+            here, reach = better
         if self.options.refine:
             return Start(here, scales, linear)
-        steps, order = self._steps_from(scales), self.options.taylor_order
-        given = ~np.isnan(self._given[self._slow])
-        stencil = call_stencil(
-            self.calls, here, np.diag(steps)[self._slow], np.ones(self.dimension), given, order
-        )
+        order, given = self.options.taylor_order, ~np.isnan(self._given[self._slow])
+        lengths = np.ones(self.dimension)
+        stencil = call_stencil(self.calls, here, self._directions(scales), lengths, given, order)
         return Start(here, scales, self._through(stencil.calls, order))
 
-    def _steps_from(self, steps: Array) -> Array:
-        self._steps = np.where(np.isnan(self._given), steps, self._given)
-        return self._steps
+    def _better(self, here: Call, logpost: Density, reach: float) -> tuple[Call, float] | None:
+        """A call that beats `here` within `reach` prior widths, and the reach for the next move."""
+        prior = self.prior
+        while self.calls.remaining > 0.5 * (self.calls.budget or 0) + self.dimension:
+            box = np.where(self._slow, reach * prior.widths, np.inf)
+            low, high = np.clip([here.point - box, here.point + box], prior.lower, prior.upper)
+            point = maximise(logpost, here.point, low, high, largest_scales(prior))
+            if logpost(point[None])[0] - here.logpost < 0.25:
+                break
+            (trial,) = self.calls(point[None])
+            if trial.logpost > here.logpost:
+                return trial, min(1.5 * reach, 0.5)
+            reach = float((np.abs(point - here.point) / prior.widths)[self._slow].max()) / 3
+            if reach < 1e-9:
+                break
+        return None
 
-    def _linear(self, here: Call, steps: Array) -> Approximation[Content]:
-        wanted = np.diag(self._steps_from(steps) * inward(self.prior, here.point))[self._slow]
-        offsets = np.array([allowed_offset(self.prior, here.point, row) for row in wanted])
-        answers = self.calls(here.point + offsets)
-        for offset, call in zip(offsets, list(answers), strict=True):
-            if call.failure:
-                answers += self.calls(
-                    here.point[None] + allowed_offset(self.prior, here.point, -offset)
-                )
-        return self._through([here, *(call for call in answers if not call.failure)], 1)
+    def _directions(self, steps: Array) -> Array:
+        """One row for each slow parameter, with the user's step if there is one."""
+        self._steps = np.diag(np.where(np.isnan(self._given), steps, self._given))[self._slow]
+        return self._steps
 
     def _through(self, calls: list[Call], order: int) -> Approximation[Content]:
         inputs = self.coordinates(np.array([call.point for call in calls]))
@@ -165,7 +154,7 @@ class TheoryRoute(Route[Content]):
             assessment=assessment,
             products=products,
             left_exact=tuple(self.model.likelihood),
-            provenance={"route": "theory", "steps": np.diag(self._steps)[self._slow].tolist()},
+            provenance={"route": "theory", "steps": self._steps.tolist()},
         )
 
     def outside(self, surrogate: Surrogate, points: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 from support import command, decay_input, program, with_sampler, written
+from toys import Decay, OwnGaussian, on_decay
 
 from cobaya_dali import DALIError, build, load
 
@@ -204,3 +205,13 @@ def test_a_store_that_the_first_rank_cannot_open_ends_the_run():
     arguments = "build", written(decay_input()), "-o", "s.npz"
     run = command("mpiexec", "-n", 2, program("cobaya-dali"), *arguments)
     assert run.returncode != 0 and "Cannot write" in run.stdout
+
+
+def test_fast_parameters_change_under_cached_slow_ones():
+    info = on_decay(OwnGaussian)
+    fast = {"class": "gaussian", "mean": [0, 0], "cov": np.eye(2), "input_params": ["m", "n"]}
+    info["likelihood"]["fast"] = fast
+    info["params"] = {"m": {"prior": [-5, 5]}, **info["params"], "n": {"prior": [-5, 5]}}
+    Decay._calls = 0
+    surrogate = build(info, refine=False, order=3, route="residuals")
+    assert Decay._calls < 0.6 * surrogate.n_calls
