@@ -23,7 +23,9 @@ def test_the_manual_runs(page):
         if language == "yaml" and text.startswith("# "):
             Path(text.split()[1]).write_text(text)
         elif language == "python":
-            exec(text, {"__name__": "manual"})
+            Path("example.py").write_text(text)
+            run = command("python", "example.py")
+            assert run.returncode == 0, run.stdout
         elif language == "sh":
             for line in text.splitlines():
                 run = command(*shlex.split(line))

@@ -31,11 +31,12 @@ VERDICTS = ("reliable", "approximate", "unreliable", "unchecked")
 
 def jobs(case):
     seeds = range(2 if case == "cmb" else 10)
+    orders = (1, 2) if case == "cmb" else (1, 2, 3)
     yield from ({"seed": seed} for seed in seeds)
     yield from (
         {"seed": s, "max_calls": n} for n in BUDGETS.get(case, SMALL_BUDGETS) for s in seeds
     )
-    yield from ({"order": order, "form": "paper", "refine": False} for order in (1, 2, 3))
+    yield from ({"order": order, "form": "paper", "refine": False} for order in orders)
 
 
 def one(job):
@@ -79,9 +80,8 @@ def print_cases(by_case):
             f"{np.median(calls):.0f} ({max(calls)})",
         ]
         cells.append(f"{sum(r['verdict'] == 'reliable' for r in default)}/{len(default)}")
-        cells += [f"{r['error']:.2f}" for r in taylor] + [
-            f"{load_reference(case)['own_error']:.2f}"
-        ]
+        cells += [f"{r['error']:.2f}" for r in taylor] + [""] * (3 - len(taylor))
+        cells += [f"{load_reference(case)['own_error']:.2f}"]
         print("|", " | ".join(cells), "|")
     for case in ("ring", "box"):
         if case in by_case:

@@ -79,12 +79,12 @@ def _lapack_cholesky(blocks: Array) -> Array:
 def solve_lower(lower: Array, right: Array) -> Array:
     """lower⁻¹ right, for `right` of shape (..., b, k, r)."""
     size = lower.shape[-1]
-    if SMALL < size <= LARGE:
-        return np.linalg.solve(lower, right)
     stack = np.broadcast_shapes(lower.shape[:-2], right.shape[:-2])
-    if size > LARGE:
+    if size > SMALL:
         lower = np.broadcast_to(lower, stack + lower.shape[-2:])
         right = np.broadcast_to(right, stack + right.shape[-2:])
+        if size <= LARGE:
+            return np.linalg.solve(lower, right)
         out = np.empty(right.shape)
         for index in np.ndindex(stack):
             out[index] = solve_triangular(

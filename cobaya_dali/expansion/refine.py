@@ -124,7 +124,7 @@ class Refinement(Generic[T]):
         self._drawn.update(batch)
         false_modes = self._advice.false_modes + self._shows_false_mode(stage, batch)
         self._advice = Advice(self._advice.order, stage.approximation.fit.basis, false_modes)
-        training = Training.of(self._calls, self._drawn, self._scales, self._advice)
+        training = Training.of(self._calls, self._drawn, self._scales, self._advice, self._family)
         refitted, near = self._family.fit(training), training.near_points
         start = np.vstack([self._rng.permutation(stage.survey.wide)[: 4 * len(near) + 500], near])
         survey = Survey.of(refitted.target, start, self._rng, heat=not refitted.target.costly)

@@ -1,7 +1,8 @@
 """What the refinement loop and a route hand each other."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -37,9 +38,12 @@ class Training:
     weights: Array
     drawn: Array
     advice: Advice
+    coordinates: Callable[[Array], Array]
 
     @classmethod
-    def of(cls, calls: Calls, drawn: set[Call], scales: Array, advice: Advice) -> "Training":
+    def of(
+        cls, calls: Calls, drawn: set[Call], scales: Array, advice: Advice, family: "Family[Any]"
+    ) -> "Training":
         """All answered calls, except that those within a tenth of `scales` count as one.
 
         Finite differences come in such clusters, which would pass for proof of zero noise.
@@ -56,7 +60,9 @@ class Training:
         # The theory route fits points that a likelihood rules out; their products are good.
         depth[np.isinf(depth)] = np.percentile(depth[np.isfinite(depth)], 80)
         weights = np.maximum(1 / (1 + depth / (4 * len(scales))), 1e-12)
-        return cls(used, weights, np.array([call in drawn for call in used]), advice)
+        return cls(
+            used, weights, np.array([call in drawn for call in used]), advice, family.coordinates
+        )
 
     @property
     def points(self) -> Array:
@@ -74,17 +80,22 @@ class Training:
 
     def outside(self, sample: Array) -> float:
         """The share of `sample` that lies beyond the calls."""
-        return float(Coverage.around(self.near_points).outside(sample).mean())
+        return float(self.coverage().outside(self.coordinates(sample)).mean())
+
+    def coverage(self) -> Coverage:
+        return Coverage.around(self.coordinates(self.near_points))
 
     def surrounds(self, sample: Array) -> bool:
         """Whether `sample` is about as near to the calls as they are to each other.
 
         Only then do the errors of calls that are left out in turn speak for it.
         """
-        frame = whitening(self.near_points)
-        tree = KDTree(frame(self.near_points))
+        called = self.coordinates(self.near_points)
+        frame = whitening(called)
+        tree = KDTree(frame(called))
         spacing = np.percentile(tree.query(tree.data, k=2)[0][:, 1], 90)
-        return bool(np.percentile(tree.query(frame(sample[::5]))[0], 98) <= 1.6 * spacing)
+        distances = tree.query(frame(self.coordinates(sample[::5])))[0]
+        return bool(np.percentile(distances, 98) <= 1.6 * spacing)
 
     def errors(self, predicted: Array) -> Errors:
         """The errors at the drawn calls, from a prediction of every call's log-posterior."""

@@ -191,6 +191,8 @@ def _autocorrelation_time(chain: Array) -> float:
 
     emcee centres each walker on its own mean, so it is blind to walkers in separate modes.
     """
+    # One rare excursion far out would set the variance, and say little about any contour.
+    chain = np.clip(chain, *np.percentile(chain[:: len(chain) // 50 + 1], [1, 99], axis=(0, 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
         within = emcee.autocorr.integrated_time(chain[:, :128], tol=0)
     between = len(chain) * chain.mean(axis=0).var(axis=0) / chain.var(axis=(0, 1))

@@ -9,7 +9,6 @@ from cobaya.likelihood import AbsorbUnusedParamsLikelihood
 from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.surrogate import Likelihood, Surrogate
 from cobaya_dali.core.terms import Term
 from cobaya_dali.expansion import steps
@@ -188,7 +187,7 @@ class ResidualRoute(Route[Expanded]):
             likelihoods=likelihoods,
             left_exact=tuple(self._exact),
             derived=derived,
-            coverage=(Coverage.around(training.near_points),) if training else (),
+            coverage=(training.coverage(),) if training else (),
             provenance={"route": "residuals", "steps": self._steps},
         )
 

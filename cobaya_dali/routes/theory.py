@@ -9,7 +9,6 @@ import numpy as np
 from cobaya.model import Model
 
 from cobaya_dali.arrays import Array, Density
-from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.surrogate import Products, Surrogate
 from cobaya_dali.expansion.calls import Call, Calls
 from cobaya_dali.expansion.refine import Refined
@@ -134,8 +133,7 @@ class TheoryRoute(Route[Content]):
         (products, fitted), training = result.approximation.content, result.training
         assessment, logpost = blank.assessment, result.approximation.target.logpost
         if training:
-            near = self.coordinates(training.near_points)
-            products = replace(products, coverage=Coverage.around(near))
+            products = replace(products, coverage=training.coverage())
             names = [n for n in self._held["derived"] if n in self.model.output_params]
             keys = list(self._layout)
             columns = [np.searchsorted(self._owners, keys.index(f"derived/{n}")) for n in names]
