@@ -16,7 +16,6 @@ APPROXIMATE_MISFIT = 2.0
 OUTSIDE_WARNING = 0.02
 FEWEST_CHECKS = 12
 FEWEST_CROSSED = 24
-MARKUP = 2.0
 
 
 @dataclass(frozen=True)
@@ -60,12 +59,14 @@ class Check:
     def _crossed(self) -> Finding:
         """A fit may improve a hundredfold on its last batch, which only this finding can see.
 
-        It is marked up, since the same calls chose the fit's order and penalty.
+        It is marked up, since the same calls chose the fit's order and penalty; and the more so
+        the worse the fresh test went, since the calls were then drawn from another posterior.
         """
         crossed = self.crossed
         if crossed is None or crossed.points < FEWEST_CROSSED:
             return Finding(0, np.inf, np.inf)
-        return Finding(crossed.points, MARKUP * crossed.shift, MARKUP * crossed.rms)
+        markup = 2 + 2 * min(self.fresh_error, 2)
+        return Finding(crossed.points, markup * crossed.shift, markup * crossed.rms)
 
 
 def smooth_part(rms: float, scatter: float | None) -> float:
