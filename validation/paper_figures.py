@@ -37,7 +37,7 @@ def figure_of(case, power, fiducial, orders):
         axes.plot(*fiducial, "o", color="#0072B2")
         axes.set(title="Fisher" if order == 1 else f"DALI, order {order}", xlabel="$p_1$", aspect=1)
     panels[0].set_ylabel("$p_2$")
-    figure.savefig(FIGURES / f"paper_{case}.png", dpi=90)
+    figure.savefig(FIGURES / f"paper_{case}.png", dpi=90, bbox_inches="tight")
 
 
 def main():
