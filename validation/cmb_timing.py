@@ -10,6 +10,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import shutil
 import tempfile
 import time
+from pathlib import Path
 
 import cobaya
 import numpy as np
@@ -21,7 +22,7 @@ import cobaya_dali
 INFO = example("cmb_forecast") | {"debug": 40}
 
 
-def main():
+def two_workers():
     seconds, surrogates = [], []
     for workers in (1, 2):
         started = time.perf_counter()
@@ -35,23 +36,19 @@ def main():
     )
     print(f"speed-up {seconds[0] / seconds[1]:.2f}; identical surrogates: {same}")
 
+
+def from_stored_calls():
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(CACHE / "calls" / "cmb", f"{folder}/run.dali_calls")
-        stored = sum(len(files) for _, _, files in os.walk(f"{folder}/run.dali_calls"))
-        started = time.perf_counter()
-        cobaya.run(
-            INFO
-            | {
-                "sampler": {"cobaya_dali.DALISampler": None},
-                "output": f"{folder}/run",
-                "resume": True,
-            }
-        )
-        new = sum(len(files) for _, _, files in os.walk(f"{folder}/run.dali_calls")) - stored
-    print(
-        f"A default run from stored calls ({new} new ones) takes {time.perf_counter() - started:.0f} s."
-    )
+        info = INFO | {"sampler": {"cobaya_dali.DALISampler": None}, "output": f"{folder}/run"}
+        # Cobaya resumes only an output that it has set up.
+        cobaya.run(info, test=True)
+        store = shutil.copytree(CACHE / "calls" / "cmb", Path(folder) / "run.dali_calls")
+        stored, started = len(list(store.glob("*/*"))), time.perf_counter()
+        cobaya.run(info, resume=True)
+        seconds, new = time.perf_counter() - started, len(list(store.glob("*/*"))) - stored
+    print(f"A default run from stored calls ({new} new ones) takes {seconds:.0f} s.")
 
 
 if __name__ == "__main__":
-    main()
+    two_workers()
+    from_stored_calls()

@@ -36,7 +36,8 @@ def headline(validation: Validation) -> str:
         f"{shifts.error:.2f} ± {shifts.error_noise:.2f} σ (in {name})"
     )
     if validation.verdict == "reliable":
-        return f"The surrogate is reliable: {finding}."
+        noise = "" if shifts.significant.any() else ", which Monte Carlo noise explains"
+        return f"The surrogate is reliable: {finding}{noise}."
     if validation.verdict == "unchecked":
         weakness = "is too noisy" if reference.converged else "has not converged enough"
         return f"The surrogate is unchecked: {finding}, but that reference {weakness} to tell."

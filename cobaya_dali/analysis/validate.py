@@ -40,6 +40,8 @@ log = logging.getLogger("dali")
 LONGEST_UNASKED_RUN = 3600.0
 APPLICABILITY_CALLS = 32
 IDENTITY_CALLS = 8
+# An r.m.s. error in χ² that cannot move a quantile of a Gaussian by more than 0.14 σ.
+NEGLIGIBLE_MISFIT = 0.1
 COMPARED_POINTS = 1500
 
 
@@ -85,8 +87,10 @@ class Validation:
         certain = float(np.abs(shifts.values * shifts.significant).max())
         if (known := worst(verdict_for(certain), by_shape)) != "reliable":
             return known
-        sharp = self.reference.converged and shifts.noise.max() < RELIABLE_ERROR
-        return "reliable" if sharp and shifts.error <= RELIABLE_ERROR else "unchecked"
+        sharp = max(shifts.error, shifts.noise.max()) <= RELIABLE_ERROR
+        # Chains have noisy quantiles, but the χ² at their points is exact.
+        matches = self.reference.kind == "chains" and self.misfit <= NEGLIGIBLE_MISFIT
+        return "reliable" if self.reference.converged and (sharp or matches) else "unchecked"
 
 
 def validate(
