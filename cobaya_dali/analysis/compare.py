@@ -56,7 +56,8 @@ class Shifts:
     @classmethod
     def between(cls, summary: Summary, reference: Summary, paired: bool = False) -> "Shifts":
         """A `paired` reference was made from `summary`'s own sample, whose noise then cancels."""
-        noise = reference.errors if paired else np.hypot(summary.errors, reference.errors)
+        variance = reference.errors**2 + (-1 if paired else 1) * summary.errors**2
+        noise = np.sqrt(np.maximum(variance, (1e-3 * reference.width) ** 2))
         return cls(
             (summary.values - reference.values)[:4] / reference.width, noise[:4] / reference.width
         )

@@ -146,7 +146,8 @@ def by_importance(
     new, old = (
         np.exp(v - v.max()) for v in (exact - cheap / temperature, cheap * (1 - 1 / temperature))
     )
-    marginals, base = Marginals(sample), Summary.of(sample).values
+    marginals, own = Marginals(sample), Summary.of(sample)
+    base = own.values
     below = points < base[:4, None]
 
     def corrected(counts: Array) -> Array:
@@ -157,7 +158,9 @@ def by_importance(
         return np.vstack([quantiles, base[4] + mean - old_mean, base[5] * width / old_width])
 
     bootstrap = [corrected(rng.exponential(size=len(points))) for _ in range(60)]
-    summary = Summary(corrected(np.ones(len(points))), np.std(bootstrap, axis=0))
+    summary = Summary(
+        corrected(np.ones(len(points))), np.hypot(np.std(bootstrap, axis=0), own.errors)
+    )
     ess = effective_size(new)
     words = (
         f"{len(points)} exact calls, drawn at temperature {temperature:.1f}, with an effective "

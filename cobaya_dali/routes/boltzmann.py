@@ -46,6 +46,18 @@ def held_by(requested: Mapping[Any, Any]) -> dict[str, dict[str, Any]]:
     }
 
 
+def held_for(code: Any) -> dict[str, dict[str, Any]]:
+    """What to record. CLASS gives P(k) between the requested redshifts too, so that is kept."""
+    held = held_by(code.requested())
+    if any(base.__name__ == "classy" for base in type(code).__mro__):
+        for options in (options for key, options in held.items() if key.startswith("Pk_grid")):
+            z = np.array(options["z"])
+            between = np.expm1(np.linspace(np.log1p(z.min()), np.log1p(z.max()), 16))
+            apart = np.abs(between[:, None] - z).min(axis=1) > 0.01
+            options["z"] = np.union1d(z, between[apart]).tolist()
+    return held
+
+
 def wavenumbers(k_max: float) -> Array:
     # The margin keeps the spline's end away from the last wavenumber asked for.
     return np.geomspace(K_MIN, 1.01 * k_max, int(K_PER_DECADE * np.log10(k_max / K_MIN)) + 4)

@@ -112,7 +112,7 @@ class TheoryCaller(Caller):
                     self._requests.setdefault(name, []).append(as_json(options))
                     listener = _Listener(providers[name], self._questions)
                     model.provider.requirement_providers[name] = listener
-        self._held = [boltzmann.held_by(code.requested()) for code in self._codes]
+        self._held = [boltzmann.held_for(code) for code in self._codes]
         self._layout: dict[str, list[int]] | None = None
 
     def prime(self, first: Record) -> None:
