@@ -172,6 +172,10 @@ def test_residuals_give_the_real_likelihood(family, monkeypatch):
 
 def test_a_likelihood_that_only_looks_like_bao_is_refused():
     class Robust(base_classes.BAO):
+        @classmethod
+        def is_installed(cls, **options):
+            return True
+
         def logp(self, **params):
             return -4 * np.log1p(-super().logp(**params) / 4)
 
