@@ -30,10 +30,10 @@ from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, Target, sample, scatter_about
 from cobaya_dali.routes.adapters import OwnMoments
 from cobaya_dali.routes.caller import ResidualCaller
+from cobaya_dali.routes.ledger import calling
 from cobaya_dali.routes.models import params_of, prior_of
 from cobaya_dali.routes.options import Options
 from cobaya_dali.routes.posteriors import target_of
-from cobaya_dali.routes.session import calling
 
 log = logging.getLogger("dali")
 

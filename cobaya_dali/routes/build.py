@@ -25,12 +25,12 @@ from cobaya_dali.files.inputs import read_input
 from cobaya_dali.files.paths import PathName
 from cobaya_dali.routes.adapters import adapter_for
 from cobaya_dali.routes.caller import ResidualCaller
+from cobaya_dali.routes.ledger import MakeCaller, calling, first_call
 from cobaya_dali.routes.models import make_model, prior_of, requirements
 from cobaya_dali.routes.options import LEFTOVERS, Options, mcmc_options
 from cobaya_dali.routes.recorder import TheoryCaller, slow_parameters, slow_theories
 from cobaya_dali.routes.residual import ResidualRoute
 from cobaya_dali.routes.route import Built, Route
-from cobaya_dali.routes.session import MakeCaller, calling, first_call
 from cobaya_dali.routes.theory import TheoryRoute
 
 log = logging.getLogger("dali")
