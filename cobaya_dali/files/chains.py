@@ -12,6 +12,8 @@ from cobaya_dali.files.paths import PathName
 from cobaya_dali.files.tables import Table, read_table
 from cobaya_dali.files.text import read_text
 
+_CHAIN_ENDING = r"([._]\d+)?\.txt$"
+
 
 def read_chains(root: PathName, names: Sequence[str], burn_in: float) -> tuple[Array, Array, Array]:
     """Points in `names`, weights and log-posteriors, without the first share `burn_in` of each."""
@@ -36,9 +38,13 @@ def read_chains(root: PathName, names: Sequence[str], burn_in: float) -> tuple[A
     return rows[:, 2:], rows[:, 0], -rows[:, 1]
 
 
+def _beside(chain: Path, extension: str) -> Path:
+    """Another file of the run that `chain`, a chain file or its prefix, belongs to."""
+    return chain.with_name(re.sub(_CHAIN_ENDING, "", chain.name) + extension)
+
+
 def _refuse_own(root: Path) -> None:
-    prefix = re.sub(r"([._]\d+)?\.txt$", "", root.name)
-    record = root.with_name(f"{prefix}.updated.yaml")
+    record = _beside(root, ".updated.yaml")
     if record.is_file() and (found := re.search(r"cobaya_dali\.DALI\w+", read_text(record))):
         raise DALIError(
             f"The chains at {root} were made with {found[0]}, so they are no exact reference. "
@@ -49,7 +55,7 @@ def _refuse_own(root: Path) -> None:
 def _files(root: Path) -> list[Path]:
     if root.is_file():
         return [root]
-    pattern = re.compile(rf"{re.escape(root.name)}([._]\d+)?\.txt")
+    pattern = re.compile(re.escape(root.name) + _CHAIN_ENDING)
     found = sorted(path for path in root.parent.glob("*.txt") if pattern.fullmatch(path.name))
     if not found:
         raise DALIError(f"There are no chains like {root}.1.txt. Give the run's `output` prefix.")
@@ -61,7 +67,7 @@ def _header(table: Table, columns: int) -> list[str]:
     for words in reversed(table.headings):
         if len(words) == columns and words[0].lower() == "weight":
             return [word.rstrip("*") for word in words]
-    listing = table.path.with_name(re.sub(r"([._]\d+)?\.txt$", "", table.path.name) + ".paramnames")
+    listing = _beside(table.path, ".paramnames")
     if listing.is_file():
         names = [
             line.split()[0].rstrip("*") for line in read_text(listing).split("\n") if line.strip()

@@ -14,7 +14,6 @@ import numpy as np
 from cobaya import mpi
 from cobaya.log import LoggedError
 from cobaya.model import Model
-from cobaya.sampler import Sampler
 
 from cobaya_dali.core.limits import check_size, count_monomials
 from cobaya_dali.core.surrogate import Surrogate
@@ -27,7 +26,7 @@ from cobaya_dali.routes.adapters import adapter_for
 from cobaya_dali.routes.caller import ResidualCaller
 from cobaya_dali.routes.ledger import MakeCaller, calling, first_call
 from cobaya_dali.routes.models import make_model, prior_of, requirements
-from cobaya_dali.routes.options import LEFTOVERS, Options, mcmc_options
+from cobaya_dali.routes.options import LEFTOVERS, SAMPLER_ONLY, Options, mcmc_options
 from cobaya_dali.routes.recorder import TheoryCaller, slow_parameters, slow_theories
 from cobaya_dali.routes.residual import ResidualRoute
 from cobaya_dali.routes.route import Built, Route
@@ -68,9 +67,7 @@ def options_for(info: Mapping[str, Any], overrides: Mapping[str, Any]) -> Option
     samplers = info.get("sampler") or {}
     for name in (name for name in samplers if "dali" in str(name).lower()):
         require_known(name, [SAMPLER], "sampler")
-    # The rest concern the chain, or are Cobaya's bookkeeping.
-    rest = {"ess", "sampler_type", *Sampler.get_defaults()}
-    own = {k: v for k, v in (samplers.get(SAMPLER) or {}).items() if k not in rest}
+    own = {k: v for k, v in (samplers.get(SAMPLER) or {}).items() if k not in SAMPLER_ONLY}
     if leftovers := mcmc_options(own):
         log.warning(LEFTOVERS, ", ".join(leftovers))
     own = {name: value for name, value in own.items() if name not in leftovers}

@@ -15,6 +15,8 @@ from cobaya_dali.expansion.forms import FORMS
 from cobaya_dali.files.text import respelled
 
 LEFTOVERS = "These options of mcmc have no effect here, and can be removed: %s."
+# Options of the sampler block that concern the chain, or are Cobaya's bookkeeping.
+SAMPLER_ONLY = {"ess", "sampler_type", *Sampler.get_defaults()}
 ROUTES = ("auto", "residuals", "theory")
 
 
@@ -75,7 +77,7 @@ OPTION_NAMES = tuple(field.name for field in fields(Options))
 
 def mcmc_options(names: Iterable[str]) -> list[str]:
     """Those of `names` that stayed behind when `mcmc` was replaced."""
-    own = {*OPTION_NAMES, "ess", "sampler_type", *Sampler.get_defaults()}
+    own = {*OPTION_NAMES, *SAMPLER_ONLY}
     others = [name for name in names if name not in own]
     known = get_default_info("mcmc", "sampler") if others else ()
     return [name for name in others if name in known]
