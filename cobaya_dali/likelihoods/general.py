@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.coverage import MARGIN
+from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.terms import Fitted
 from cobaya_dali.expansion.fit import Advice, Fit, best_fit
@@ -20,6 +22,9 @@ WEIGHT_POWER = 2.0
 FAR = 4.0
 # In units of the edge too: the floor below the best call, and the rise at twice the calls' reach.
 FLOOR, STEEPNESS = 1.5, 4.0
+# The rise starts so many times further out if the fit is sure there: to 1 in χ², plus this share
+# of its depth. Else a posterior would creep along a ridge, a little each round.
+STRETCHES, SURE_SHARE = (8.0, 5.0, 3.0, 2.0, 1.5), 0.2
 
 
 class GeneralFitter:
@@ -41,11 +46,13 @@ class GeneralFitter:
             fit, rows = self._fitted(training, exact, values, np.where(shallow, least, weights))
         assert fit.chart is not None and fit.inner is not None
         floor = float(exact.min() - FLOOR * edge)
+        near, region = fit.chart(training.points[training.near]), training.coverage(fit.chart).frame
+        middle, shrink = near.mean(axis=0), 1 / _sure_stretch(fit, rows, near)
         term = Fitted(
             variables=fit.chart,
             values=Polynomial(fit.inner, fit.coefficients(rows)),
-            region=training.coverage(fit.chart).frame,
-            middle=fit.chart(training.points[training.near]).mean(axis=0),
+            region=region.after(Affine(shrink * np.eye(len(middle)), (1 - shrink) * middle)),
+            middle=middle,
             floor=floor,
             steepness=STEEPNESS * edge,
         )
@@ -65,3 +72,18 @@ class GeneralFitter:
         fit = best_fit(training.points, np.maximum(weights, 1e-16), rows, advice, error)
         self._advice = replace(advice, memory=fit.memory)
         return fit, rows
+
+
+def _sure_stretch(fit: Fit, rows: Array, near: Array) -> float:
+    """How many times further out than the calls `near` the fit's standard error stays small."""
+    assert fit.inner is not None and fit.spread is not None
+    held_out, middle = fit.leaving_out, near.mean(axis=0)
+    misses = (held_out(rows) - rows[:-1] - rows[-1])[:, 0] * held_out.weights
+    noise = np.sqrt(np.mean(misses**2 * np.abs(held_out.slack)))
+    offsets = MARGIN * (near[:: len(near) // 100 + 1] - middle)
+    for stretch in STRETCHES:
+        design = fit.inner.at(middle + stretch * np.vstack([offsets, -offsets]))
+        depths = np.maximum(design @ fit.coefficients(rows) - rows[-1], 0)[:, 0]
+        if (noise * np.linalg.norm(design @ fit.spread, axis=1) < 1 + SURE_SHARE * depths).all():
+            return stretch
+    return 1.0
