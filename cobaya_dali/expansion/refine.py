@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # Pairs of nearby calls that measure a model's noise: in one round, and in all.
 TWINS, MOST_TWINS = 4, 8
+# By chance, so few pairs may show up to this many times the noise.
+MOST_SCATTER = 2.5
 # Rounds that are added, once the goal is met, only to send scouts.
 SCOUTING_ROUNDS = 2
 # Refinement is stuck after so many rounds in a row that are off by so much in χ².
@@ -232,21 +234,25 @@ class Refinement(Generic[T]):
                 np.where(training.walls.near_failures(sample.points, training.points), -np.inf, 0.0)
             ),
             beaten=2 * float(best.logpost - refit.height(best.point[None])[0]),
-            scatter=self._scatter(relief),
+            scatter=self._scatter(relief, crossed.rms),
             stalled=len(batch) < MANY_TESTS
             and fresh.rms > max(STALLED_RMS, 0.7 * min(before, default=np.inf)),
             order=refit.weakest[0].basis.order if refit.weakest else 1,
         )
 
-    def _scatter(self, relief: Relief) -> float | None:
-        """The model's noise in χ². The latest fit takes the true slope out of the twins."""
+    def _scatter(self, relief: Relief, held_out: float) -> float | None:
+        """The model's noise in χ². The latest fit takes the true slope out of the twins.
+
+        Noise is part of the `held_out` error, so twins that show far more lie where the fit is bad.
+        """
         if len(self._pairs) < 2 * (TWINS - 1):
             return None
         exact = logposts_of(self._pairs)
         errors = exact - self.stage.approximation.height(points_of(self._pairs))
         differences = 2 * np.diff(np.clip(errors, -1e6, 1e6))[::2]
         weights = relief.relevance(exact[::2]) ** 2
-        return float(np.sqrt(np.average(differences**2, weights=weights) / 2))
+        scatter = float(np.sqrt(np.average(differences**2, weights=weights) / 2))
+        return scatter if scatter < MOST_SCATTER * held_out else None
 
 
 def _shift(own: Stage[Any], other: Stage[Any]) -> float:
