@@ -18,7 +18,9 @@ from cobaya_dali.posterior.profile import DEEPEST, Peak, Profile, notes_on, supp
 log = logging.getLogger("dali")
 
 # Calls around a peak test the slopes there. An error e in χ² among them costs the peak about e²/2.
-PEAK_TOLERANCE, PATH_TOLERANCE = 0.15, 0.25
+PEAK_TOLERANCE, PATH_TOLERANCE = 0.15, 0.2
+# No single error may be above so many times the tolerance.
+WORST = 2.0
 PEAK_TESTS, MOST_ROUNDS = 4, 8
 # Exact calls along a profile, of each kind in a round.
 PATH_CALLS = 14
@@ -118,8 +120,10 @@ class Pursuit:
 
     def _is_small(self, errors: Array, tolerance: float) -> bool:
         answered = errors[np.isfinite(errors)]
-        enough = 2 * len(answered) > len(errors)
-        return enough and np.sqrt(np.mean(answered**2)) < tolerance + self._noise
+        if 2 * len(answered) <= len(errors):
+            return False
+        size = max(np.sqrt(np.mean(answered**2)), np.abs(answered).max() / WORST)
+        return bool(size < tolerance + self._noise)
 
     def _refit(self, cloud: Array) -> None:
         levels, training = self._built.levels, self._sieve.training()

@@ -11,6 +11,8 @@ from cobaya_dali.posterior.prior import Prior
 
 # A profile ends past this Δχ², and aims at steps of this size in its root.
 DEEPEST, STEP, MOST_STEPS = 9.0, 0.25, 40
+# A longer step than this is halved, up to so many times.
+LONGEST_STEP, HALVINGS = 0.33, 4
 # The Δχ² of the usual intervals.
 THRESHOLDS = {"68%": 1.0, "95%": 3.84}
 # Walkers at this temperature show the surroundings of a peak, and lead on to the next.
@@ -86,7 +88,24 @@ def trace(
                 break
             value += sign * moved
             step = np.clip(moved * STEP / max(abs(root - before), 1e-9), step / 2, 1.6 * step)
-    return found
+    return _filled(found, loglike, quantity, prior, rng)
+
+
+def _filled(
+    path: list[Peak], loglike: Density, quantity: Density, prior: Prior, rng: np.random.Generator
+) -> list[Peak]:
+    """`path`, with more peaks wherever it rises abruptly, as it does where it meets a bound."""
+    for _ in range(HALVINGS):
+        points = np.array([peak.point for peak in path])
+        values, heights = quantity(points), loglike(points)
+        roots = np.sqrt(np.minimum(2 * (heights.max() - heights), DEEPEST))
+        for i in np.flatnonzero(np.abs(np.diff(roots)) > LONGEST_STEP)[::-1]:
+            low, high = values[i : i + 2]
+            pulled = _pulled(loglike, quantity, (low + high) / 2, (high - low) / 8)
+            peak = Peak.of(pulled, prior, np.vstack([path[i].cloud, path[i + 1].cloud]), rng)
+            if low < quantity(peak.point[None])[0] < high:
+                path.insert(i + 1, peak)
+    return path
 
 
 def _pulled(loglike: Density, quantity: Density, aim: float, width: float) -> Density:

@@ -98,6 +98,16 @@ def test_profiles_of_a_sampled_and_a_derived_parameter(guise):
     assert Path("run.bestfit").exists()
 
 
+def test_a_profile_is_resolved_where_a_bound_makes_it_steep():
+    like = {"mean": "lambda m, n: [m, 12 * (m - n)]", "covariance": [1, 1], "data": [0, 0]}
+    profile = run(gaussian_input({"m": (-9, 9), "n": (-9, 1)}, **like), profile="m")["profiles"][
+        "m"
+    ]
+    values = np.linspace(-2, 1.13, 200)
+    exact = values**2 + (12 * np.maximum(values - 1, 0)) ** 2
+    assert np.abs(np.interp(values, profile.values, profile.delta_chi2) - exact).max() < 0.15
+
+
 def test_a_profile_that_meets_a_bound_says_so():
     like = {"mean": "lambda m, n: [m + n, n]", "covariance": [1, 1], "data": [0.5, 0]}
     info = gaussian_input({"m": (0, 20), "n": (-9, 9)}, **like)
