@@ -92,7 +92,7 @@ def profiles():
 
 def evidence():
     print("| problem | ln Z - truth | stated error |\n|---|---|---|")
-    for case in ("DanWood", "BoxBOD", "black_box:BoxBOD", "banana", "ring", "kink"):
+    for case in ("DanWood", "BoxBOD", "black_box:BoxBOD", "ring", "box", "black_box:DanWood"):
         found, _, model = products(case, evidence=True)
         draws, bounds = (
             found["sample"].data[list(found["surrogate"].names)].to_numpy(),
