@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment
+from cobaya_dali.core.bumps import Bumps
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.declarations import check_declarations
 from cobaya_dali.core.frames import Affine, Warp
@@ -201,7 +202,7 @@ class Surrogate:
 # Renaming one of these classes or of their fields changes the file format.
 _SAVED_TYPES = (
     *(Affine, Basis, Polynomial, Observed, Squares, Resummed, Coverage, Assessment),
-    *(Warp, Fitted, Response, Likelihood, Derived, Products, Surrogate),
+    *(Warp, Bumps, Fitted, Response, Likelihood, Derived, Products, Surrogate),
     *(Mode, Cells, TermByMode, CoverageByMode, ValueByMode),
 )
 

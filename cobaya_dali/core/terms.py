@@ -10,6 +10,7 @@ from scipy.linalg import blas
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
+from cobaya_dali.core.bumps import Bumps
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.core.modes import TermByMode
@@ -102,7 +103,7 @@ class Resummed:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A polynomial for -2 ln L itself, in the `variables`, kept in check as a sum of squares is.
+    """A polynomial and any `bumps` for -2 ln L, in the `variables`, bounded as a sum of squares is.
 
     It is never below `floor`. Beyond the `region` of its calls it is no lower than where the
     line to `middle` enters that region, and rises as `steepness` times the excess squared.
@@ -114,10 +115,11 @@ class Fitted:
     middle: Array
     floor: float
     steepness: float
+    bumps: Bumps | None = field(default=None, metadata={"inner": True})
 
     @property
     def cost(self) -> int:
-        return 4 * self.values.basis.size
+        return 4 * self.values.basis.size + (12 * len(self.bumps.heights) if self.bumps else 0)
 
     def chi2_at_point(self, point: Array) -> float:
         return float(self.chi2(point[None])[0])
@@ -133,16 +135,16 @@ class Fitted:
         return chi2
 
     def _polynomial(self, at: Array) -> Array:
-        out = np.empty(len(at))
+        out = self.bumps(at) if self.bumps else np.zeros(len(at))
         for chunk, monomials in self.values.basis.in_chunks(at):
-            out[chunk] = self.values.left[:, 0] @ monomials
+            out[chunk] += self.values.left[:, 0] @ monomials
         return np.maximum(out, self.floor)
 
     def scaled(self, factor: float) -> "Fitted":
         values = replace(self.values, left=self.values.left * factor)
-        return replace(
-            self, values=values, floor=self.floor * factor, steepness=self.steepness * factor
-        )
+        bumps = self.bumps and replace(self.bumps, heights=self.bumps.heights * factor)
+        floor, steepness = self.floor * factor, self.steepness * factor
+        return replace(self, values=values, floor=floor, steepness=steepness, bumps=bumps)
 
 
 Term = Squares | Resummed | Fitted | TermByMode

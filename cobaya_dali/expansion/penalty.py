@@ -128,12 +128,12 @@ class Evidence:
         self._variances, values = np.exp(log_variances), self._data.values
         if self._over_calls:
             scaled = self.design * np.sqrt(self._variances)
-            self._root, log_det = _inverse_root(scaled @ scaled.T, 1.0)
+            self._root, log_det = inverse_root(scaled @ scaled.T, 1.0)
             whitened = self._root @ values
             self._misfit, self._residuals = np.vdot(whitened, whitened), self._root.T @ whitened
             self._coefficients = self._variances[:, None] * (self.design.T @ self._residuals)
         else:
-            self._root, log_det = _inverse_root(self._gram.copy(), 1 / self._variances)
+            self._root, log_det = inverse_root(self._gram.copy(), 1 / self._variances)
             log_det += log_variances.sum()
             self._coefficients = self._root.T @ (self._root @ self._projected)
             self._residuals = values - self.design @ self._coefficients
@@ -177,7 +177,7 @@ def leaving_out(q: Array, weights: Array) -> LeaveOneOut:
     return LeaveOneOut(lambda y: y - q @ (q.T @ y), 1 - np.einsum("ij,ij->i", q, q), weights)
 
 
-def _inverse_root(matrix: Array, diagonal: Array | float) -> tuple[Array, float]:
+def inverse_root(matrix: Array, diagonal: Array | float) -> tuple[Array, float]:
     """L⁻¹ and ln det, for L Lᵀ = `matrix` + `diagonal`."""
     entries = matrix.reshape(-1)[:: len(matrix) + 1]
     entries += diagonal

@@ -1,4 +1,4 @@
-"""The term for any likelihood at all: a polynomial fit to its own ln L."""
+"""The term for any likelihood at all: a fit to its own ln L."""
 
 from dataclasses import replace
 
@@ -7,10 +7,12 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import MARGIN
 from cobaya_dali.core.frames import Affine
+from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.terms import Fitted
 from cobaya_dali.expansion.fit import Advice, Fit, best_fit
 from cobaya_dali.expansion.penalty import LeaveOneOut
+from cobaya_dali.expansion.process import best_process
 from cobaya_dali.expansion.training import Training
 from cobaya_dali.likelihoods.part import Part, Spec
 
@@ -25,6 +27,9 @@ FLOOR, STEEPNESS = 1.5, 4.0
 # The rise starts so many times further out if the fit is sure there: to 1 in χ², plus this share
 # of its depth. Else a posterior would creep along a ridge, a little each round.
 STRETCHES, SURE_SHARE = (8.0, 5.0, 3.0, 2.0, 1.5), 0.2
+# A Gaussian process is tried on so many calls at most. It may have so many times the polynomial's
+# leave-one-out error, which is the least of many trials and blind to false modes.
+PROCESS_CALLS, PROCESS_ALLOWANCE = 400, 2.5
 
 
 class GeneralFitter:
@@ -34,29 +39,26 @@ class GeneralFitter:
 
     def fit(self, training: Training) -> Part:
         exact = np.array([-2 * call.loglikes[self._spec.index] for call in training.calls])
-        edge, weights = training.relief.edge, training.weights**WEIGHT_POWER
-        fit, rows = self._fitted(training, exact, exact, weights)
+        edge, values = training.relief.edge, exact
+        weights = np.maximum(training.weights**WEIGHT_POWER, 1e-16)
+        fit, rows = self._fitted(training, exact, values, weights)
         depths = training.relief.depth(training.heights)
         found = (
             depths + (fit.basis.at(training.points) @ fit.coefficients(rows)[:, 0] - exact) / edge
         )
         if (shallow := (depths > FAR) & (found < FAR / 2)).any():
             values = np.where(shallow, exact - (depths - FAR) * edge, exact)
-            least = training.weight_at(2 * FAR) ** WEIGHT_POWER
-            fit, rows = self._fitted(training, exact, values, np.where(shallow, least, weights))
-        assert fit.chart is not None and fit.inner is not None
-        floor = float(exact.min() - FLOOR * edge)
-        near, region = fit.chart(training.points[training.near]), training.coverage(fit.chart).frame
-        middle, shrink = near.mean(axis=0), 1 / _sure_stretch(fit, rows, near)
-        term = Fitted(
-            variables=fit.chart,
-            values=Polynomial(fit.inner, fit.coefficients(rows)),
-            region=region.after(Affine(shrink * np.eye(len(middle)), (1 - shrink) * middle)),
-            middle=middle,
-            floor=floor,
-            steepness=STEEPNESS * edge,
-        )
-        misses = (exact - np.maximum(fit.leaving_out(rows)[:, 0], floor)) / 2
+            weights = np.where(shallow, training.weight_at(2 * FAR) ** WEIGHT_POWER, weights)
+            fit, rows = self._fitted(training, exact, values, weights)
+        term, held_out = _fenced(training, fit, rows, exact.min()), fit.leaving_out(rows)[:, 0]
+        error, fewest = _error(training, exact, held_out), 2 * count_monomials(len(term.middle), 2)
+        if error > self._advice.enough and fewest <= len(exact) <= PROCESS_CALLS:
+            at = term.variables(training.points)
+            process = best_process(at, at[training.near], weights, values)
+            if _error(training, exact, process.held_out) < PROCESS_ALLOWANCE * error:
+                term = replace(term, values=process.trend, bumps=process.bumps)
+                held_out = process.held_out
+        misses = (exact - np.maximum(held_out, term.floor)) / 2
         return Part({self._spec.name: term}, FORM, fit, misses)
 
     def _fitted(
@@ -66,12 +68,31 @@ class GeneralFitter:
         rows = np.append(values - anchor, anchor)[:, None]
 
         def error(held_out: LeaveOneOut) -> float:
-            return training.errors(training.heights + (exact - held_out(rows)[:, 0]) / 2).typical
+            return _error(training, exact, held_out(rows)[:, 0])
 
         advice = replace(self._advice, false_modes=training.false_modes, stuck=training.stuck)
-        fit = best_fit(training.points, np.maximum(weights, 1e-16), rows, advice, error)
+        fit = best_fit(training.points, weights, rows, advice, error)
         self._advice = replace(advice, memory=fit.memory)
         return fit, rows
+
+
+def _error(training: Training, exact: Array, held_out: Array) -> float:
+    return training.errors(training.heights + (exact - held_out) / 2).typical
+
+
+def _fenced(training: Training, fit: Fit, rows: Array, lowest: float) -> Fitted:
+    assert fit.chart is not None and fit.inner is not None
+    near, edge = fit.chart(training.points[training.near]), training.relief.edge
+    middle, shrink = near.mean(axis=0), 1 / _sure_stretch(fit, rows, near)
+    inwards = Affine(shrink * np.eye(len(middle)), (1 - shrink) * middle)
+    return Fitted(
+        variables=fit.chart,
+        values=Polynomial(fit.inner, fit.coefficients(rows)),
+        region=training.coverage(fit.chart).frame.after(inwards),
+        middle=middle,
+        floor=float(lowest - FLOOR * edge),
+        steepness=STEEPNESS * edge,
+    )
 
 
 def _sure_stretch(fit: Fit, rows: Array, near: Array) -> float:
