@@ -34,6 +34,10 @@ MAX_RAMPS = 2
 RAMP_SHARE = 0.3
 RAMP_GAIN = 0.7
 RAMP_MONOMIALS, RAMP_CALLS = 250, 500
+# Calls for each variable before a ramp is sought anywhere, and before one is tried at an edge.
+GUESS_CALLS, EDGE_CALLS = 10, 5
+# The first slope of a ramp at an edge, in inverse standard deviations of the calls.
+EDGE_SLOPE = 6.0
 # Bends are compared on so many calls and monomials at most.
 CHART_CALLS, CHART_MONOMIALS = 400, 130
 # Trials of a penalty that is learnt anew, and of one that an earlier fit left.
@@ -44,9 +48,12 @@ WEAK_PENALTY = 22.0
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What a fit leaves to the next: `penalties` by the count of ramps and the kind of axes."""
+    """What a fit leaves to the next: `penalties` by the count of ramps and the kind of axes.
 
-    basis: Basis
+    `ramps` are the arguments of those that it tried, whether it kept them or not.
+    """
+
+    ramps: Affine | None
     bends: Array
     penalties: dict[tuple[int, int], Array]
     orders: dict[int, int]
@@ -92,7 +99,8 @@ class Advice:
     `order` is the user's, and rules out bends and ramps. An error of `enough` is not worth a
     ramp, and a tenth of it not another order. Each of the `false_modes` that fits grew beyond
     the calls, where a leave-one-out error is blind, raises the bar for a high order. A
-    `stuck` fit forgets its penalty, and starts from a weak one.
+    `stuck` fit forgets its penalty, and starts from a weak one. `edges` holds each call's distances
+    from the ends of an external prior, which is often put where a model turns steep.
     """
 
     columns: Array
@@ -102,6 +110,7 @@ class Advice:
     enough: float = 0.02
     false_modes: int = 0
     stuck: bool = False
+    edges: Array | None = field(default=None, repr=False)
     memory: Memory | None = field(default=None, repr=False)
 
 
@@ -145,6 +154,7 @@ class _Search:
         memory = advice.memory
         self._penalties = dict(memory.penalties) if memory else {}
         self._orders = dict(memory.orders) if memory else {}
+        self._tried = memory.ramps if memory else None
         self._use(memory.bends if memory else np.zeros(self._count, dtype=int))
 
     def _use(self, bends: Array) -> None:
@@ -161,9 +171,9 @@ class _Search:
             best = self._rebent(best)
         latest, ramps = best, list[Affine]()
         while len(ramps) < MAX_RAMPS and best.error > self._advice.enough:
-            affordable = 10 * (self._count + 1) <= self._calls <= RAMP_CALLS
-            if not (affordable and (ramps := self._one_more(ramps, latest))):
+            if self._calls > RAMP_CALLS or not (ramps := self._one_more(ramps, latest)):
                 break
+            self._tried = reduce(Affine.beside, ramps).after(self._chart)
             latest = self._over_orders(ramps, self._orders_to_try(len(ramps)))
             if latest.error > RAMP_GAIN * best.error:
                 break
@@ -213,21 +223,37 @@ class _Search:
         sizes = {k: count_monomials(variables, k) for k in (2, 3, 4)}
         if sizes[2] > RAMP_MONOMIALS:
             return []
-        leftover = present.held_out.leftover(np.eye(self._calls))
-        guesses = [guess_ramp(white, self._data, leftover, tilted) for tilted in (False, True)]
-        starts = [[*ramps, ramp] for ramp, share in guesses if share > RAMP_SHARE]
-        memory = self._advice.memory
-        if memory and memory.basis.ramps > len(ramps):
-            arguments = memory.basis.frame(self._whole.points)[:, self._count : variables]
-            design = np.column_stack([white(self._data.points), np.ones(self._calls)])
-            slopes = np.linalg.lstsq(design, arguments, rcond=None)[0]
-            starts.append(_columns(Affine(slopes[:-1], slopes[-1]).after(white)))
+        starts = [[*ramps, ramp] for ramp in self._guesses(present, first=not ramps)]
+        earlier = self._advice.memory and self._advice.memory.ramps
+        if earlier and len(earlier.shift) > len(ramps):
+            arguments = self._linear(earlier(self._whole.points)[:, len(ramps) :][:, :1])
+            starts.append([*ramps, *arguments])
         order = max(
             k for k, n in sizes.items() if k == 2 or n <= min(RAMP_MONOMIALS, 3 * self._calls)
         )
         bases = [Basis(reduce(Affine.beside, s, standard), order, len(s)) for s in starts]
-        tuned = [tune_ramps(b, self._data, white, 1 / np.diag(standard.matrix)) for b in bases]
-        return _columns(min(tuned, key=lambda pair: pair[1])[0]) if tuned else []
+        if not bases:
+            return []
+        return _columns(tune_ramps(bases, self._data, white, 1 / np.diag(standard.matrix)))
+
+    def _guesses(self, present: _Trial, *, first: bool) -> list[Affine]:
+        """Ramps at the prior's edges; and, given enough calls, where the `present` fit is worst."""
+        found, edges, white = list[Affine](), self._advice.edges, self._frames[1]
+        if first and edges is not None and self._calls >= EDGE_CALLS * (self._count + 1):
+            spread = edges[self._whole.weights >= np.median(self._whole.weights)].std(axis=0)
+            found += self._linear(EDGE_SLOPE * edges / spread)[:MAX_RAMPS]
+        if self._calls >= GUESS_CALLS * (self._count + 1):
+            leftover = present.held_out.leftover(np.eye(self._calls))
+            guesses = [guess_ramp(white, self._data, leftover, tilted) for tilted in (False, True)]
+            found += [ramp for ramp, share in guesses if share > RAMP_SHARE]
+        return found
+
+    def _linear(self, arguments: Array) -> list[Affine]:
+        """For each column of `arguments` at the calls, the nearest linear function in the chart."""
+        white, weights = self._frames[1], self._data.weights[:, None]
+        design = np.column_stack([white(self._data.points), np.ones(self._calls)])
+        slopes = np.linalg.lstsq(design * weights, arguments * weights, rcond=None)[0]
+        return _columns(Affine(slopes[:-1], slopes[-1]).after(white))
 
     def _over_orders(self, ramps: list[Affine], orders: list[int]) -> _Trial:
         """Raise the order in both frames, until two orders in a row bring nothing."""
@@ -276,7 +302,7 @@ class _Search:
         q = q[: len(weights)]
         spread = solve_triangular(r, np.eye(len(r))) / evidence.norms[:, None]
         basis = replace(trial.basis, frame=trial.basis.frame.after(self._chart))
-        memory = Memory(basis, self._bends, self._penalties, self._orders)
+        memory = Memory(self._tried, self._bends, self._penalties, self._orders)
         solve, advice = spread @ q.T * weights, replace(self._advice, memory=memory)
         return Fit(basis, solve, leaving_out(q, weights), spread, self._chart, trial.basis, advice)
 

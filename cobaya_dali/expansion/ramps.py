@@ -5,6 +5,7 @@ in one oblique direction. A ramp u = 1 / (1 + exp(-a·x - b)), taken as one more
 polynomial, holds such a wall, a kink or a step in a few terms.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,8 @@ STARTS = 6
 STEEPEST = 12.0
 # The expected slope of a ramp along a standardised parameter. The prior favours zeros.
 RAMP_SLOPE = 4.0
+# Trials that each start gets, and that the best of them then gets.
+HEAT_EFFORT, FINAL_EFFORT = 20, 50
 
 
 def guess_ramp(white: Affine, data: Data, leftover: Array, tilted: bool) -> tuple[Affine, float]:
@@ -67,11 +70,21 @@ def guess_ramp(white: Affine, data: Data, leftover: Array, tilted: bool) -> tupl
     return Affine(best.x[:-1, None], best.x[-1:]).after(white), float(-np.expm1(best.fun))
 
 
-def tune_ramps(basis: Basis, data: Data, white: Affine, sizes: Array) -> tuple[Affine, float]:
-    """Move the ramps of `basis` together with the penalty; return them, and -2 ln (evidence).
+def tune_ramps(starts: Sequence[Basis], data: Data, white: Affine, sizes: Array) -> Affine:
+    """The ramps of the most promising of `starts`, moved together with the penalty.
 
     `white` whitens the points, and `sizes` are the parameters' standard deviations.
     """
+    heats = [_tuned(basis, None, HEAT_EFFORT, data, white, sizes) for basis in starts]
+    basis, penalty, _ = min(heats, key=lambda heat: heat[2])
+    frame = _tuned(basis, penalty, FINAL_EFFORT, data, white, sizes)[0].frame
+    return Affine(frame.matrix[:, -basis.ramps :], frame.shift[-basis.ramps :])
+
+
+def _tuned(
+    basis: Basis, penalty: Array | None, effort: int, data: Data, white: Affine, sizes: Array
+) -> tuple[Basis, Array, float]:
+    """A better basis and penalty, and their -2 ln (evidence)."""
     count = basis.variables - basis.ramps
     plain = Affine(basis.frame.matrix[:, :count], basis.frame.shift[:count])
     z = np.column_stack([white(data.points), np.ones(len(data.points))])
@@ -93,8 +106,9 @@ def tune_ramps(basis: Basis, data: Data, white: Affine, sizes: Array) -> tuple[A
         by_slopes[:-1] += standard.T @ (2 * steepness / rounded)
         return value + 2 * rounded.sum(), np.append(by_slopes, by_penalty)
 
-    numbers = np.append(start, first.learn(initial_penalty(basis.variables), 25))
-    best = minimize(
-        loss, numbers, jac=True, method="L-BFGS-B", options={"maxfun": 80, "ftol": 1e-4}
-    )
-    return ramps_at(best.x)[1], float(best.fun)
+    if penalty is None:
+        penalty = first.learn(initial_penalty(basis.variables), HEAT_EFFORT)
+    options = {"maxfun": effort, "ftol": 1e-4}
+    best = minimize(loss, np.append(start, penalty), jac=True, method="L-BFGS-B", options=options)
+    moved = replace(basis, frame=plain.beside(ramps_at(best.x)[1]))
+    return moved, best.x[start.size :], float(best.fun)

@@ -48,6 +48,10 @@ class Selector:
             own, others = (np.hstack([chart(x), -chart(x)]) for x in (called, sample))
             if not _in_tails(own, others, OPEN_TAIL).any(axis=0).all():
                 return False
+        if (edges := self._training.edges) and not _in_tails(
+            edges(called), edges(sample), OPEN_TAIL
+        ).any(axis=0).all():
+            return False
         return not self.strays(sample)
 
     def strays(self, sample: Array) -> bool:
@@ -127,13 +131,13 @@ class Selector:
     def _tail_fillers(self, pool: Array, relevance: Array, most: int) -> list[int]:
         """Few rows of `pool` that lie past the posterior wherever the calls do not."""
         training, reaching = self._training, []
+        samples = training.points[training.near], self._survey.core, pool
+        views = [([training.edges(x) for x in samples], TAIL_SHARE / 4)] if training.edges else []
         for chart in self._charts:
             axes = training.coverage(chart).frame.matrix
-            called, core, others = (
-                chart(x) @ np.hstack([axes, -axes])
-                for x in (training.points[training.near], self._survey.core, pool)
-            )
-            share = max(TAIL_SHARE / len(axes), 0.001)
+            both, share = np.hstack([axes, -axes]), max(TAIL_SHARE / len(axes), 0.001)
+            views.append(([chart(x) @ both for x in samples], share))
+        for (called, core, others), share in views:
             still_open = ~_in_tails(called, core, share).any(axis=0)
             reaching.append(_in_tails(others, core, share)[:, still_open])
         reaches, taken = np.hstack(reaching), list[int]()

@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.frames import Affine
 from cobaya_dali.expansion.calls import Call, Calls, logposts_of, points_of
 from cobaya_dali.expansion.estimate import Relief, posterior_edge
 from cobaya_dali.expansion.training import Training, unclustered
-from cobaya_dali.expansion.walls import Walls
+from cobaya_dali.expansion.walls import Walls, prior_edges
 
 # A value marks a forbidden region if it is this deep, or recurs exactly and is that deep.
 MARKER_DEPTH, RECURRING_DEPTH = 1e11, 10.0
@@ -30,6 +32,7 @@ class Sieve:
         self.drawn: set[Call] = set()
         self.explained: set[Call] = set()
         self.edge, self.false_modes, self.stuck = posterior_edge(len(scales)), 0, False
+        self._edges: Affine | None = None
 
     @property
     def relief(self) -> Relief:
@@ -50,7 +53,9 @@ class Sieve:
         walls = Walls.between(points_of(good)[sure], points_of(bad), self._rng)
         used = unclustered(good, self.drawn, self._scales)
         drawn = np.array([call in self.drawn for call in used])
-        return Training(used, drawn, relief, walls, self.false_modes, self.stuck)
+        training = Training(used, drawn, relief, walls, self.false_modes, self.stuck)
+        self._edges = self._edges or prior_edges(prior, training.points[training.near])
+        return replace(training, edges=self._edges)
 
     def _markers(self) -> set[Call]:
         """Calls whose huge value only says that the model forbids them."""

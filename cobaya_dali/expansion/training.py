@@ -1,7 +1,7 @@
 """What the refinement loop and the fits hand each other."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -10,9 +10,10 @@ from scipy.spatial import KDTree
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.coverage import Coverage, whitening
+from cobaya_dali.core.frames import Affine
 from cobaya_dali.expansion.calls import Call, logposts_of, points_of
 from cobaya_dali.expansion.estimate import Errors, Relief
-from cobaya_dali.expansion.fit import Fit
+from cobaya_dali.expansion.fit import Advice, Fit
 from cobaya_dali.expansion.survey import Survey
 from cobaya_dali.expansion.walls import Walls
 from cobaya_dali.posterior.population import Target
@@ -36,6 +37,7 @@ class Training:
 
     `false_modes` counts the fits so far that grew one. If refinement is `stuck`, its draws keep
     landing far below the peak, where the usual weights are too small for the fit to learn.
+    `edges` are the planes at which an external prior ends nearby.
     """
 
     calls: list[Call]
@@ -44,6 +46,12 @@ class Training:
     walls: Walls
     false_modes: int = 0
     stuck: bool = False
+    edges: Affine | None = None
+
+    def advising(self, advice: Advice) -> Advice:
+        """`advice`, with what these calls have to say to their fit."""
+        edges = self.edges(self.points) if self.edges else None
+        return replace(advice, false_modes=self.false_modes, stuck=self.stuck, edges=edges)
 
     @cached_property
     def points(self) -> Array:

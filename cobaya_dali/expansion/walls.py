@@ -18,6 +18,8 @@ SPLITS = 4
 COMMITTEE, TURNS = 24, 60
 # The far side of a wall is tested by moves of this share of the distance between two samples.
 CROSSING = 0.5
+# Moves that look for the edge of an external prior, and halvings of those that cross it.
+EDGE_MOVES, EDGE_HALVINGS = 600, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,20 @@ class Walls:
             return np.zeros(len(points), dtype=bool)
         frame = whitening(points)
         return KDTree(frame(np.vstack([good, self.inside]))).query(frame(points))[1] >= len(good)
+
+
+def prior_edges(prior: Prior, near: Array) -> Affine | None:
+    """The planes at which an external prior ends, if it does so among the points `near`."""
+    rng = np.random.default_rng(0)
+    inside = rng.choice(near, EDGE_MOVES)
+    outside = np.clip(short_moves(inside, 1.0, rng), prior.lower, prior.upper)
+    if (crossed := ~prior.allows(outside)).sum() < 3 * near.shape[1]:
+        return None
+    inside, outside = inside[crossed], outside[crossed]
+    for _ in range(EDGE_HALVINGS):
+        allowed = prior.allows(middle := (inside + outside) / 2)[:, None]
+        inside, outside = np.where(allowed, middle, inside), np.where(allowed, outside, middle)
+    return next(iter(Walls.between(np.vstack([near, inside]), outside, rng).maps), None)
 
 
 def short_moves(sample: Array, share: float, rng: np.random.Generator) -> Array:

@@ -61,7 +61,10 @@ def fitted_derived(
             errors |= dict.fromkeys(names, np.inf)
             continue
         values, weights = values[finite], training.weights[finite]
-        polynomial, fit = _expanded(training.points[finite], weights, values, advice, 0.0)
+        own = replace(
+            advice, edges=training.edges(training.points[finite]) if training.edges else None
+        )
+        polynomial, fit = _expanded(training.points[finite], weights, values, own, 0.0)
         misses = fit.leaving_out(with_anchor(values, weights.argmax())) - values
         shares = training.relief.relevance(training.heights[finite]) ** 2
         draws = polynomial(sample[:2000])

@@ -44,9 +44,7 @@ class GaussianFitter:
         # The paper and the resummed form expand the same thing, and share one fit.
         for kind in ("paper", "deviance"):
             if group := [f for f in forms if (f == "deviance") == (kind == "deviance")]:
-                advice = replace(
-                    self._advice[kind], false_modes=training.false_modes, stuck=training.stuck
-                )
+                advice = training.advising(self._advice[kind])
                 rows = joined_rows(pieces, kind, calls)
                 fit = best_fit(
                     training.points, training.weights, rows, advice, partial(error, group)

@@ -70,7 +70,7 @@ class GeneralFitter:
         def error(held_out: LeaveOneOut) -> float:
             return _error(training, exact, held_out(rows)[:, 0])
 
-        advice = replace(self._advice, false_modes=training.false_modes, stuck=training.stuck)
+        advice = training.advising(self._advice)
         fit = best_fit(training.points, weights, rows, advice, error)
         self._advice = replace(advice, memory=fit.memory)
         return fit, rows

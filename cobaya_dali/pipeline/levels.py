@@ -196,7 +196,7 @@ class Levels:
             # How an error in the products shows in χ² is not known here, so none is small enough.
             self._advice = Advice(columns, one_signed & ~prior.periods.any(), order, enough=1e-3)
         values = np.array([call.record()["products"] for call in training.calls])
-        advice = replace(self._advice, false_modes=training.false_modes, stuck=training.stuck)
+        advice = training.advising(self._advice)
         fitted = fit_products(inputs, training.weights, values, self.runs.layout, advice)
         self._advice = fitted.fit.advice
         return fitted

@@ -85,6 +85,25 @@ def test_a_kink_is_followed():
     assert surrogate_shift(build(info), loglike, SQUARE.values()) < 0.1
 
 
+def test_a_cliff_along_the_end_of_an_external_prior_is_found_early():
+    def mean(a, b, c):
+        return [a - b + 2 * np.exp(np.minimum(8 * (a + b - 1), 5)), b, c + 0.1 * a**2, a - c]
+
+    def loglike(points):
+        squares = np.square(mean(*points.T)).sum(axis=0)
+        return np.where(points[:, 0] + points[:, 1] < 1, -squares / 2, -np.inf)
+
+    info = gaussian_input(
+        dict.fromkeys("abc", (-6, 6)), mean=mean, covariance=[1] * 4, data=[0] * 4
+    )
+    for block in info["params"].values():
+        block["ref"] = -0.2
+    surrogate = build(info | {"prior": {"end": "lambda a, b: 0 if a + b < 1 else -np.inf"}})
+    assert surrogate.verdict == "reliable" and surrogate.n_calls < 90
+    errors = surrogate.loglike(surrogate.draws) - loglike(surrogate.draws)
+    assert errors.std() < 0.1
+
+
 def test_a_model_beyond_any_fit_is_not_called_reliable():
     info = gaussian_input(
         SQUARE,
