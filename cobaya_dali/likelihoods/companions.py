@@ -13,7 +13,8 @@ from cobaya_dali.core.coverage import whitening
 from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.surrogate import Derived, Response
 from cobaya_dali.expansion.calls import Call
-from cobaya_dali.expansion.fit import Advice, Fit, best_fit
+from cobaya_dali.expansion.choice import best_fit
+from cobaya_dali.expansion.fit import Advice, Fit
 from cobaya_dali.expansion.rows import with_anchor
 from cobaya_dali.expansion.training import Training
 from cobaya_dali.likelihoods.adapters import Adapter

@@ -8,7 +8,8 @@ import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.expansion.calls import Call
-from cobaya_dali.expansion.fit import Advice, Fit, best_fit
+from cobaya_dali.expansion.choice import best_fit
+from cobaya_dali.expansion.fit import Advice, Fit
 from cobaya_dali.expansion.penalty import LeaveOneOut
 from cobaya_dali.expansion.training import Training
 from cobaya_dali.likelihoods.forms import Piece, cheapest_of_best, forms_to_try

@@ -10,7 +10,8 @@ from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.terms import Fitted
-from cobaya_dali.expansion.fit import Advice, Fit, best_fit
+from cobaya_dali.expansion.choice import best_fit
+from cobaya_dali.expansion.fit import Advice, Fit
 from cobaya_dali.expansion.penalty import LeaveOneOut
 from cobaya_dali.expansion.process import best_process
 from cobaya_dali.expansion.training import Training

@@ -11,7 +11,8 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import standardising
 from cobaya_dali.core.polynomial import Basis, Polynomial
 from cobaya_dali.core.surrogate import from_logarithms
-from cobaya_dali.expansion.fit import Advice, Fit, best_fit
+from cobaya_dali.expansion.choice import best_fit
+from cobaya_dali.expansion.fit import Advice, Fit
 from cobaya_dali.expansion.rows import with_anchor
 from cobaya_dali.theories.boltzmann import asked_part
 
