@@ -53,14 +53,14 @@ class Builder:
     def __init__(
         self, ledger: Ledger, plan: Plan, shape: Shape | None, rng: np.random.Generator
     ) -> None:
-        self._ledger, self._plan, self._shape, self._rng = ledger, plan, shape, rng
+        self._ledger, self.plan, self._shape, self._rng = ledger, plan, shape, rng
         self._calls, self._prior, self._options = ledger.calls, ledger.calls.prior, plan.options
         self._levels = Levels(plan, self._prior, Runs(ledger, plan), rng)
         self.doubt: Doubt | None = None
 
     def taylor(self, first: Call) -> Built:
         levels, rng = self._levels, self._rng
-        series = Taylor(self._ledger, self._plan, levels.runs).expand(first)
+        series = Taylor(self._ledger, self.plan, levels.runs).expand(first)
         centre, content, levels.scales = series.centre.point, series.content, series.scales
         target = Target(series.logpost, self._prior.natural, content.direct.costly)
         draws = scatter_about(centre, series.scales / 2, target.logpost, rng)
@@ -68,14 +68,12 @@ class Builder:
             near = Approximation(target, Survey(draws, draws, draws), content)
             found = levels.with_terms(content, near, sharp=True, seeds=centre[None])
             target, content, draws = found.target, found.content, found.survey.core
-        built = Built(
-            self._ledger, self._plan, levels, target, content, None, UNCHECKED, draws, rng
-        )
+        built = Built(self._ledger, self.plan, levels, target, content, None, UNCHECKED, draws, rng)
         return built.finished(centre, series)
 
     def refined(self, first: Call, earlier: list[Call], ess: int | None) -> Built:
         """`earlier` calls were drawn by runs that this one takes over or borrows from."""
-        plan = self._plan
+        plan = self.plan
         gaussian = [
             spec.name for spec in (*plan.on_calls, *plan.on_runs) if spec.name not in plan.cheap
         ]
@@ -86,7 +84,7 @@ class Builder:
     def around(
         self, summit: Summit, earlier: list[Call], ess: int | None, centre: Array | None = None
     ) -> Built:
-        plan, levels, rng, calls = self._plan, self._levels, self._rng, self._calls
+        plan, levels, rng, calls = self.plan, self._levels, self._rng, self._calls
         self._prior.centre_on(summit.call.point)
         levels.scales = summit.scales
         levels.direct.terms.anchor(self._ledger.shared, summit.call)
@@ -130,7 +128,7 @@ class Builder:
         return built.finished(centre)
 
     def approach(self, steps: Array) -> Approach:
-        return Approach(self._ledger, self._plan, self._levels, steps, self._rng)
+        return Approach(self._ledger, self.plan, self._levels, steps, self._rng)
 
     def _sharpened(self, refinement: Refinement[Content]) -> Stage[Content]:
         stage = refinement.stage if refinement.checks else refinement.fitted_at_once()
@@ -145,7 +143,7 @@ class Builder:
         self, first: Call, forecast: bool, earlier: list[Call]
     ) -> tuple[Summit, Doubt | None]:
         """The peak; and a verdict with its reason, if a search of the prior has left a doubt."""
-        calls, plan, prior = self._calls, self._plan, self._prior
+        calls, plan, prior = self._calls, self.plan, self._prior
         steps, given = (
             probe_steps(plan.model, prior, self._shape, plan.columns),
             self._options.steps_for(prior.names),
@@ -200,7 +198,7 @@ class Builder:
     def _goodness(self, call: Call) -> tuple[float, int]:
         """χ² at `call` and the number of data, of the likelihoods that tell them."""
         adapters, shared = self._ledger.pool.model.adapters, self._ledger.shared
-        pieces = (Piece(name, 0, shared, call) for name in self._plan.recorded)
+        pieces = (Piece(name, 0, shared, call) for name in self.plan.recorded)
         pairs = [piece.goodness(call, adapters[piece.name].SPARE) for piece in pieces]
         return sum(chi2 for chi2, _ in pairs), sum(data for _, data in pairs)
 
@@ -209,8 +207,8 @@ class Builder:
 
     def _is_flat(self, summit: Summit) -> bool:
         specs = (
-            *self._plan.on_calls,
-            *(s for s in self._plan.on_runs if s.name not in self._plan.cheap),
+            *self.plan.on_calls,
+            *(s for s in self.plan.on_runs if s.name not in self.plan.cheap),
         )
         return any(summit.flat[spec.columns].any() for spec in specs if not spec.adapted)
 
