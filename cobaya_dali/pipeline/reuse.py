@@ -5,7 +5,6 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from cobaya_dali.pipeline.ledger import Ledger
 from cobaya_dali.pipeline.plan import Plan
 from cobaya_dali.pipeline.runs import SAME_CHI2, blank_products
 from cobaya_dali.theories import boltzmann
-from cobaya_dali.theories.expanded_theory import ExpandedTheory, input_table
+from cobaya_dali.theories.expanded_theory import ExpandedTheory, input_table, slices_of
 
 log = logging.getLogger("dali")
 
@@ -37,8 +36,7 @@ class Unusable(Exception):
 
 def split(vector: Array, layout: Mapping[str, Sequence[int]]) -> dict[str, Array]:
     """Views of each product in a `vector`."""
-    parts = np.split(vector, np.cumsum([prod(shape) for shape in layout.values()]))
-    return {key: part.reshape(layout[key]) for key, part in zip(layout, parts, strict=False)}
+    return {key: vector[part].reshape(layout[key]) for key, part in slices_of(layout).items()}
 
 
 class Borrower:

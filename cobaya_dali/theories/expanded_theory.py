@@ -1,7 +1,8 @@
 """A Cobaya theory that answers from expanded products."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from itertools import accumulate
 from math import prod
 from typing import Any
 
@@ -30,6 +31,12 @@ def input_table(columns: Iterable[Array]) -> Array:
     return np.hstack([c.reshape(len(c), prod(c.shape[1:])) for c in numeric])
 
 
+def slices_of(layout: Mapping[str, Sequence[int]]) -> dict[str, slice]:
+    """Where each product lies in the vector of all."""
+    ends = list(accumulate(prod(shape) for shape in layout.values()))
+    return dict(zip(layout, map(slice, [0, *ends], ends), strict=True))
+
+
 class ExpandedTheory(BoltzmannBase):
     """Serves `products`. `refused` is the last thing that it was asked for and does not hold."""
 
@@ -41,9 +48,7 @@ class ExpandedTheory(BoltzmannBase):
         self.refused: str | None = None
         self._held = self.products.held["boltzmann"] or {}
         self._rows: dict[tuple[str, bytes], Array] = {}
-        self._slices, start = {}, 0
-        for key, shape in self.products.layout.items():
-            self._slices[key] = slice(start, start := start + prod(shape))
+        self._slices = slices_of(self.products.layout)
 
     def get_allow_agnostic(self) -> bool:
         return False
