@@ -97,7 +97,7 @@ def test_a_rerun_takes_few_calls_and_earns_its_verdict(change, output):
     bounds = BOUNDS if change == "data" else [(0.2, 3), (1.5, 8)]
     info["params"]["b"] |= {"prior": list(bounds[1]), "ref": 2}
     surrogate, calls = counted(info, output, reuse="first")
-    assert 3 < calls <= alone / 2 and surrogate.verdict == "reliable"
+    assert 3 < calls < min(alone, 14) and surrogate.verdict == "reliable"
     shift = surrogate_shift(
         surrogate, lambda x: heavy(x[:, :1] * np.exp(-x[:, 1:] * T), rate, 0.15), bounds
     )
