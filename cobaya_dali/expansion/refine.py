@@ -227,7 +227,8 @@ class Refinement(Generic[T]):
             calls=len(self._calls.all),
             fresh=fresh,
             crossed=crossed,
-            surrounded=all(training.surrounds(sample.points, chart) for chart in refit.charts),
+            surrounded=all(training.surrounds(sample.points, chart) for chart in refit.charts)
+            and not len(self.stage.selector.in_ramps),
             moved=moved,
             walls=max(training.walls.error(sample), self._shut_out(sample)),
             failing=sample.shift(

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import whitening
@@ -18,6 +19,8 @@ TWIN_DISTANCE = 0.05
 TAIL_SHARE = 0.012
 # The share that may lie beyond them on one side of one parameter, and outside their region.
 OPEN_TAIL, OPEN_REGION = 0.015, 0.01
+# A ramp may rise by more than this between two calls only over that share of the posterior.
+OPEN_RISE, OPEN_GAP = 0.25, 0.025
 # A call speaks for a tail only up to so many times its distance: past a gap, anything may happen.
 TAIL_LENGTH = 1.7
 # What lies outside may move the posterior by so many σ.
@@ -52,7 +55,7 @@ class Selector:
             edges(called), edges(sample), OPEN_TAIL
         ).any(axis=0).all():
             return False
-        return not self.strays(sample)
+        return not (self.strays(sample) or len(self.in_ramps))
 
     def strays(self, sample: Array) -> bool:
         """Whether so much of `sample` lies beyond the calls that the verdict might suffer."""
@@ -77,6 +80,7 @@ class Selector:
         relevance = training.relief.relevance(heights - heights.max() + training.relief.peak)
         special = [
             self._at_walls(np.vstack([core, wide]))[: size // 3],
+            self.in_ramps[: size // 2],
             self.scouts[: size // 8 + 1],
         ]
         special.insert(0, core[-(size // 2 + 1 if testing else FEWEST_INSIDE) :])
@@ -108,6 +112,24 @@ class Selector:
         if not self._training.walls.planes.size:
             return points[:0]
         return points[self._training.walls.votes(points).mean(axis=0) > 0.1]
+
+    @cached_property
+    def in_ramps(self) -> Array:
+        """Points of the posterior where a ramp rises between calls, at a guessed place."""
+        core, found = self._survey.core, list[Array]()
+        if self._now.weakest is None or not (basis := self._now.weakest[0].basis).ramps:
+            return core[:0]
+        called, sample = (
+            expit(basis.frame(self._now.weakest[1](x))[:, -basis.ramps :]).T
+            for x in (self._training.points[self._training.near], core)
+        )
+        for own, others in zip(called, sample, strict=True):
+            ends, order = np.sort(np.append(own, [0, 1])), np.argsort(others)
+            for i in np.flatnonzero(np.diff(ends) > OPEN_RISE):
+                rows = order[slice(*np.searchsorted(others[order], ends[i : i + 2]))]
+                if len(rows) > OPEN_GAP * len(core):
+                    found += list(core[rows[len(rows) * np.array([3, 1, 5]) // 6]])
+        return np.reshape(found, (-1, core.shape[1]))
 
     @cached_property
     def scouts(self) -> Array:

@@ -75,14 +75,15 @@ def test_desi_alone_matches_a_long_exact_chain():
     assert surrogate.n_calls <= 300 and surrogate.verdict == "reliable"
 
 
-def test_a_kink_is_followed():
+@pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 3))
+def test_a_kink_is_followed(seed):
     def loglike(p):
         return -((p[:, 0] - 0.2) ** 2 / 0.25 + (p[:, 1] - np.abs(p[:, 0])) ** 2 / 0.04) / 2
 
     info = gaussian_input(
         SQUARE, mean=lambda x, y: [x, y - abs(x)], covariance=[0.25, 0.04], data=[0.2, 0]
     )
-    assert surrogate_shift(build(info), loglike, SQUARE.values()) < 0.1
+    assert surrogate_shift(build(info, seed=seed), loglike, SQUARE.values()) < 0.1
 
 
 def test_a_cliff_along_the_end_of_an_external_prior_is_found_early():
