@@ -14,8 +14,10 @@ RELIABLE_MISFIT = 0.6
 APPROXIMATE_MISFIT = 2.0
 # The share of a posterior that may lie outside the calls before it is reported.
 OUTSIDE_WARNING = 0.02
-# Leave-one-out errors speak for a fit from so many calls. This share of them is a floor.
-FEWEST_CROSSED, CROSSED_FLOOR = 12, 0.6
+# Leave-one-out errors speak for a fit from so many calls, marked up by this at least.
+FEWEST_CROSSED, CROSSED_MARKUP = 12, 1.5
+# This share of them is a floor, since a few fresh calls can miss a step that earlier ones met.
+CROSSED_FLOOR = 0.85
 # Where fresh errors have stopped falling, a refit that claims to be far better is doubted.
 STALLED_MARKUP = 3.0
 # An exact call may be better than the surrogate says by so much in χ², besides the model's noise.
@@ -88,7 +90,9 @@ class Check:
 
     @property
     def misfit(self) -> float:
-        return smooth_part(min(self.fresh.rms, self._crossed.rms, LARGEST_SHIFT), self.scatter)
+        floor = CROSSED_FLOOR * self.crossed.rms if self.crossed else 0.0
+        rms = max(min(self.fresh.rms, self._crossed.rms), floor)
+        return smooth_part(min(rms, LARGEST_SHIFT), self.scatter)
 
     def in_words(self) -> str:
         if not np.isfinite(self.fresh.shift):
@@ -106,7 +110,9 @@ class Check:
         crossed = self.crossed
         if crossed is None or crossed.points < FEWEST_CROSSED or not self.surrounded:
             return Finding(0, np.inf, np.inf)
-        markup = (1.5 + 3 * min(self.fresh_error, 2)) * (STALLED_MARKUP if self.stalled else 1)
+        markup = (CROSSED_MARKUP + 3 * min(self.fresh_error, 2)) * (
+            STALLED_MARKUP if self.stalled else 1
+        )
         return Finding(crossed.points, markup * crossed.shift, markup * crossed.rms)
 
 
@@ -121,14 +127,21 @@ def verdict_for_misfit(misfit: float) -> str:
     return "approximate" if misfit <= APPROXIMATE_MISFIT else "unreliable"
 
 
-def assess(checks: list[Check], dimension: int, *, fixed: bool) -> Assessment:
-    """The verdict of the last check. `fixed` says that the user set the order or the form."""
+def assess(
+    checks: list[Check], dimension: int, *, fixed: bool, cut_short: bool = False
+) -> Assessment:
+    """The verdict of the last check. `fixed` says that the user set the order or the form.
+
+    A build that its budget has `cut_short` gets no benefit from a lucky last round.
+    """
     if not checks:
         return Assessment(
             "unchecked", reasons=("No calls were left for a check: raise `max_calls`.",)
         )
     last, reasons = checks[-1], []
     error = last.error
+    if cut_short and last.crossed and not last.scatter:
+        error = min(max(error, CROSSED_MARKUP * last.crossed.shift), LARGEST_SHIFT)
     if len(checks) > 1 and (error > RELIABLE_ERROR or last.misfit > RELIABLE_MISFIT):
         # A fit that has not settled may have been lucky in its last round.
         error = max(error, float(np.sqrt(error * checks[-2].error)))
@@ -149,6 +162,8 @@ def assess(checks: list[Check], dimension: int, *, fixed: bool) -> Assessment:
             f"The last exact calls imply a shift of {last.fresh.shift:.2f} sigma, and fitting them "
             f"moved the posterior by {min(last.moved, LARGEST_SHIFT):.2f} sigma."
         )
+    elif error > RELIABLE_ERROR >= last.error:
+        reasons.append("The calls ran out before the fit had settled.")
     if last.misfit > RELIABLE_MISFIT:
         verdict = worst(verdict, verdict_for_misfit(last.misfit))
         reasons.append(f"Its chi2 is off by {last.misfit:.1f} r.m.s., which can bend the contours.")

@@ -111,7 +111,11 @@ class Builder:
                 stage = Stage(better, stage.training)
             else:
                 break
-        assessment = assess(refinement.checks, levels.dimension, fixed=self._options.is_fixed)
+        checks = refinement.checks
+        cut_short = bool(checks) and not goal.is_met(checks[-1])
+        assessment = assess(
+            checks, levels.dimension, fixed=self._options.is_fixed, cut_short=cut_short
+        )
         assessment = self._with_goodness(assessment, self.doubt)
         built = Built(
             self._ledger,
