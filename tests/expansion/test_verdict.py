@@ -21,6 +21,8 @@ from support import (
 from cobaya_dali import build
 from cobaya_dali.core.assessment import Assessment
 from cobaya_dali.expansion.estimate import Errors, Relief, Sensitivity
+from cobaya_dali.expansion.goal import Goal
+from cobaya_dali.expansion.verdict import Check, Finding, assess
 from cobaya_dali.pipeline.built import with_own_error
 from cobaya_dali.posterior.quantiles import Marginals
 from cobaya_dali.posterior.sampling import Chain
@@ -102,3 +104,20 @@ def test_the_fisher_matrix_of_a_noisy_model_comes_from_the_fit():
     bounds = {"a": (-3, 3), "b": (-3, 3)}
     surrogate = build(gaussian_input(bounds, mean=mean, covariance=[0.04] * 20, data=0 * T))
     np.testing.assert_allclose(surrogate.fisher, design.T @ design / 0.04, rtol=0.1)
+
+
+def checked(fresh, crossed):
+    return Check(60, fresh, crossed, True, 0.01, 0.0, 0.0, 0.0, None, 2)
+
+
+def test_a_lucky_small_round_does_not_outweigh_the_earlier_calls():
+    check = checked(Finding(6, 0.013, 0.03), Finding(23, 0.08, 0.5))
+    assert not Goal(0.05, 2).is_met(check)
+    assert Goal(0.05, 2).is_met(checked(check.fresh, Finding(23, 0.02, 0.1)))
+
+
+def test_a_build_that_is_cut_short_gets_no_benefit_of_the_doubt():
+    checks = [checked(Finding(9, 0.09, 0.4), Finding(47, 0.11, 0.55))]
+    assert assess(checks, 6, fixed=False).verdict == "reliable"
+    short = assess(checks, 6, fixed=False, cut_short=True)
+    assert short.verdict == "approximate" and "Raise `max_calls`" in str(short)
