@@ -128,13 +128,13 @@ class Blobs:
 
 
 PROBLEMS = {
-    "2 wells in 2": lambda: Wells(2, [2], 1),
-    "3 wells in 3": lambda: Wells(3, [3], 2),
-    "4 wells in 4": lambda: Wells(4, [2, 2], 3),
-    "2 wells in 6": lambda: Wells(6, [2], 4),
-    "2 wells in 3, on a theory": lambda: Wells(3, [2], 5, "theory"),
-    "4 blobs in 2, a black box": lambda: Blobs(2, [0.45, 0.3, 0.15, 0.1], 6),
-    "3 blobs in 4, a black box": lambda: Blobs(4, [0.6, 0.3, 0.1], 7),
+    "2 wells in 2": lambda: Wells(2, [2], 11),
+    "3 wells in 3": lambda: Wells(3, [3], 12),
+    "4 wells in 4": lambda: Wells(4, [2, 2], 13),
+    "2 wells in 6": lambda: Wells(6, [2], 14),
+    "2 wells in 3, on a theory": lambda: Wells(3, [2], 15, "theory"),
+    "4 blobs in 2, a black box": lambda: Blobs(2, [0.45, 0.3, 0.15, 0.1], 16),
+    "3 blobs in 4, a black box": lambda: Blobs(4, [0.6, 0.3, 0.1], 17),
 }
 
 
