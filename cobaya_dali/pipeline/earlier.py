@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import whitening
@@ -66,10 +67,19 @@ class Earlier:
         is_near = points and min(distances) < 2 * len(surrogate.names)
         return points[np.argmin(distances)] if is_near else surrogate.centre
 
-    def searched(self, spans: dict[str, tuple[float, float]]) -> list[dict[str, float]] | None:
-        """The peaks that it found, if its search for modes took in the `spans`."""
+    def searched(
+        self, spans: dict[str, tuple[float, float]], model: Model
+    ) -> list[dict[str, float]] | None:
+        """The peaks that it found, if its search for modes took in the `spans` of this `model`."""
         search: Any = self.surrogate and self.surrogate.provenance.get("search")
         if not (search and search["complete"]):
+            return None
+        # A prior or a likelihood that is gone may have hidden a mode.
+        assert self.surrogate is not None
+        priors = model.info().get("prior") or {}
+        if any(priors.get(name) != text for name, text in self.surrogate.priors.items()):
+            return None
+        if not {like.name for like in self.surrogate.likelihoods} <= set(model.likelihood):
             return None
         for name, (low, high) in spans.items():
             start, end = search["region"].get(name, (np.inf, -np.inf))

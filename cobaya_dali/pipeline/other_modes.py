@@ -98,7 +98,7 @@ class OtherModes:
         self, spans: dict[str, tuple[float, float]], lenders: Sequence[Earlier]
     ) -> list[Call] | None:
         """Where a reused run has searched the region: its calls at each peak, and any high one."""
-        searches = [run.searched(spans) for run in lenders]
+        searches = [run.searched(spans, self._plan.model) for run in lenders]
         calls, prior = [call for call in self._earlier if not call.failure], self._calls.prior
         if not calls or not any(searches):
             return None

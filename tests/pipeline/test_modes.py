@@ -106,3 +106,12 @@ def test_one_mode_stays_one():
     surrogate = build(info)
     assert surrogate.provenance["search"]["complete"] and not surrogate.modes
     assert surrogate.verdict == "reliable"
+
+
+def test_a_reused_search_does_not_speak_for_what_its_prior_shut_out():
+    cut = two_wells() | {"prior": {"right": "lambda x: 0 if x > 0 else -np.inf"}}
+    build(cut, store="first.dali_calls").save("first.dali.npz")
+    _, chain = sampled(two_wells(), reuse="first")
+    assert np.average(chain["x"] > 0, weights=chain["weight"]) == pytest.approx(
+        truth()[0], abs=0.05
+    )
