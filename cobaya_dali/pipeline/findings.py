@@ -65,7 +65,9 @@ def findings_of(joined: Joined, surrogate: Surrogate, exact: int | None = None) 
     """Each has a generator of its own, so that it makes the same calls with or without the rest."""
     options, found = joined.first.plan.options, Findings()
     calls = joined.first.ledger.calls
-    calls.budget, calls.takes_over, made = None, False, calls.own
+    made = calls.own
+    for built in joined.modes:
+        built.ledger.calls.budget, built.ledger.calls.takes_over = None, False
     # Only exact values count from here on, whatever an adapter makes of a distant point.
     calls.constants, calls.served = {}, ()
     if options.evidence:

@@ -115,3 +115,8 @@ def test_a_reused_search_does_not_speak_for_what_its_prior_shut_out():
     assert np.average(chain["x"] > 0, weights=chain["weight"]) == pytest.approx(
         truth()[0], abs=0.05
     )
+
+
+def test_an_exact_chain_of_several_modes_is_not_held_to_the_budget():
+    surrogate, _ = sampled(two_wells(), exact=1500, best_fit=True)
+    assert len(surrogate.modes) == 2 and surrogate.provenance["exact"]["ess"] > 750
