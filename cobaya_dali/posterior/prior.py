@@ -90,7 +90,13 @@ class Prior:
         inside = ((points >= self.lower) & (points <= self.upper)).all(axis=1)
         if self._inside:
             inside &= self._inside(points)
-        total = np.sum(self.parts(points[inside]), axis=0)
+        try:
+            parts = self.parts(points[inside])
+        except (ValueError, ArithmeticError):
+            # A chain never lands on a bound itself, so a prior need not be defined there.
+            inside &= ((points > self.lower) & (points < self.upper)).all(axis=1)
+            parts = self.parts(points[inside])
+        total = np.sum(parts, axis=0)
         out = np.full(len(points), -np.inf)
         out[inside] = np.where(total < np.inf, total, -np.inf)
         return out

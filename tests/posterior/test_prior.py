@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from cobaya.model import get_model
@@ -48,3 +50,9 @@ def test_a_parameters_prior_is_cobayas(definition):
 def test_an_external_prior_for_one_point_is_right_for_many(source):
     params = {name: {"prior": [-1, 3]} for name in "ab"}
     compare(params | {"v": {"value": "lambda a, b: [a, b]", "derived": False}}, {"mine": source})
+
+
+def test_an_external_prior_need_not_be_defined_on_a_bound():
+    params = {"s": {"prior": {"min": 0, "max": 1}}}
+    prior = Prior(["s"], params, {"scale": lambda s: -math.log(s)}, trusted=True)
+    assert prior(np.array([[0.0], [0.5]])) == pytest.approx([-np.inf, math.log(2)])
