@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ Record = dict[str, Array]
 SUFFIX = ".dali_calls"
 LISTING = "files.json"
 FIRST = "first-"
+TIMED_OUT = "no answer in"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Store:
         self, folder: Path, paths: Mapping[str, str] | None = None, *, listed: bool = True
     ) -> None:
         self.folder, self._paths = folder, paths or {}
+        # A call that was given up sooner than this deserves another try.
+        self.timeout = math.inf
         # Another run may be adding to the folder, and must not steer this one.
         self._present = sorted(folder.glob("[!.]*.npz")) if listed else []
 
@@ -100,7 +104,7 @@ class Store:
         return self._existing(point, first) is not None
 
     def get(self, point: Array, first: bool) -> Record | None:
-        return _read(path) if (path := self._existing(point, first)) else None
+        return self._read(path) if (path := self._existing(point, first)) else None
 
     def _existing(self, point: Array, first: bool) -> Path | None:
         """A first call holds all that any other does."""
@@ -112,12 +116,17 @@ class Store:
 
     def firsts(self) -> Iterator[Record]:
         """The first calls that the folder held when it was opened."""
-        return filter(None, (_read(p) for p in self._present if p.name.startswith(FIRST)))
+        return filter(None, (self._read(p) for p in self._present if p.name.startswith(FIRST)))
 
     def others(self, known: Iterable[Array]) -> Iterator[Record]:
         """The calls that the folder held when it was opened, except at the `known` points."""
         skipped = {self._path(point, first) for point in known for first in (False, True)}
-        return filter(None, (_read(path) for path in self._present if path not in skipped))
+        return filter(None, (self._read(path) for path in self._present if path not in skipped))
+
+    def _read(self, path: Path) -> Record | None:
+        record = _read(path)
+        hung = record and str(record.get("failure")).startswith(TIMED_OUT)
+        return None if record and hung and record["seconds"] < self.timeout else record
 
     def _path(self, point: Array, first: bool) -> Path:
         digest = hashlib.sha256(point.astype("<f8").tobytes()).hexdigest()[:24]

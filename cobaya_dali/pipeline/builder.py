@@ -8,14 +8,16 @@ import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment
-from cobaya_dali.expansion.calls import Call
+from cobaya_dali.expansion.calls import Call, points_of
 from cobaya_dali.expansion.climb import Summit
 from cobaya_dali.expansion.goal import Goal
 from cobaya_dali.expansion.refine import Refinement, Stage
 from cobaya_dali.expansion.search import is_absurd, search
+from cobaya_dali.expansion.store import TIMED_OUT
 from cobaya_dali.expansion.survey import Survey
 from cobaya_dali.expansion.training import Approximation
-from cobaya_dali.expansion.verdict import Check, assess, lowered
+from cobaya_dali.expansion.verdict import OUTSIDE_WARNING, Check, assess, lowered
+from cobaya_dali.expansion.walls import Walls
 from cobaya_dali.likelihoods.forms import Piece
 from cobaya_dali.model.start import Shape, is_forecast, probe_steps
 from cobaya_dali.pipeline.approach import Approach
@@ -43,7 +45,9 @@ UNCHECKED = Assessment(
         "test it with `cobaya-dali validate`.",
     ),
 )
-
+TIMEOUT_WALL = (
+    "The posterior is cut where calls outlast `timeout`: raise that if they are only slow."
+)
 
 # A verdict and its reason.
 Doubt = tuple[str, str]
@@ -117,6 +121,8 @@ class Builder:
             checks, levels.dimension, fixed=self._options.is_fixed, cut_short=cut_short
         )
         assessment = self._with_goodness(assessment, self.doubt)
+        if self._is_cut_by_timeouts(stage.training.walls, glance):
+            assessment = lowered(assessment, "approximate", TIMEOUT_WALL)
         built = Built(
             self._ledger,
             plan,
@@ -198,6 +204,12 @@ class Builder:
                 "give a `ref` if it has a narrow peak.",
             )
         return result.summit, None
+
+    def _is_cut_by_timeouts(self, walls: Walls, sample: Array) -> bool:
+        hung = [call for call in self._calls.all if (call.failure or "").startswith(TIMED_OUT)]
+        if not (hung and walls.votes(points_of(hung)).any()):
+            return False
+        return bool(walls.crossings(sample, self._prior, self._rng)[1].mean() > OUTSIDE_WARNING)
 
     def _goodness(self, call: Call) -> tuple[float, int]:
         """χ² at `call` and the number of data, of the likelihoods that tell them."""

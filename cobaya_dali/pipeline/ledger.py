@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Call, describe, size_of
-from cobaya_dali.expansion.store import Identity, Record, Store
+from cobaya_dali.expansion.store import TIMED_OUT, Identity, Record, Store
 from cobaya_dali.expansion.workers import MPIPool, Pool, ProcessPool
 from cobaya_dali.files.paths import require_writable
 from cobaya_dali.model.fingerprint import format_1_identities, identity_of, theory_identities
@@ -135,6 +135,8 @@ def calling(
             yield None
             return
         store = Store.of_model(root, identity, aliases) if root else None
+        if store and options.timeout:
+            store.timeout = options.timeout
         prior, slow_first = prior_of(model), Wiring(model).slow_first()
         bar = stack.enter_context(Progress("Model calls", options.max_calls, "calls"))
 
@@ -174,7 +176,7 @@ def calling(
 
 
 def _timed_out(seconds: float | None) -> Record:
-    return {"failure": np.array(f"no answer in {seconds:g} s"), "seconds": np.array(seconds)}
+    return {"failure": np.array(f"{TIMED_OUT} {seconds:g} s"), "seconds": np.array(seconds)}
 
 
 def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options) -> Pool:

@@ -59,7 +59,7 @@ class DALISampler(Sampler):
 
     file_base_name = "DALISampler"
     bibtex_file = "dali.bibtex"
-    # Any option may change, since the stored calls do not depend on one.
+    # Any option may change, since the answers in the store do not depend on one.
     _at_resume_prefer_new: Any = _ChangingOptions()
 
     ess: Any

@@ -1,6 +1,7 @@
 """The options that trade calls, rounds and accuracy."""
 
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,7 +65,7 @@ def test_bad_options_are_named(options, words):
 
 def test_a_call_that_hangs_counts_as_failed():
     def mean(a, b):
-        if not (stamp := __import__("pathlib").Path("hung")).exists() and b < 3:
+        if not (stamp := Path("hung")).exists() and b < 3:
             stamp.touch()
             time.sleep(600)
         return a * np.exp(-b * np.linspace(0, 1, 20))
@@ -88,3 +89,17 @@ def test_a_logarithm_is_learnt():
     surrogate = build(gaussian_input({"a": (0, 200), "b": (0, 200)}, **like))
     drop = surrogate.loglike([1, 1]) - surrogate.loglike([np.e**2, np.e**-1])
     assert drop == pytest.approx(2.5, abs=0.05) and surrogate.n_calls < 120
+
+
+def test_a_wall_of_timeouts_is_doubted_and_falls_with_the_timeout():
+    def mean(a, b):
+        time.sleep(3 * (b > 2.6 and Path("busy").exists()))
+        return a * np.exp(-b * np.linspace(0, 1, 20))
+
+    Path("busy").touch()
+    cut = build(decay_input(mean, a=1, b=2), timeout=0.5, store="calls", max_calls=20)
+    assert cut.verdict != "reliable" and "outlast `timeout`" in str(cut.assessment)
+    Path("busy").unlink()
+    whole = build(decay_input(mean, a=1, b=2), store="calls")
+    assert whole.provenance["failures"] == {} and whole.verdict == "reliable"
+    assert whole.draws[:, 1].max() > 2.8
