@@ -10,6 +10,8 @@ import re
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from itertools import islice, permutations, product
 from numbers import Number
 from pathlib import Path
@@ -137,7 +139,7 @@ class _Digest:
 
     # These keep FITPACK's workspace, which holds whatever the memory did.
     SPLINES: Any = (UnivariateSpline, BivariateSpline)
-    WHOLE_FILES = True
+    WHOLE_FILES = UNWRAPS = True
 
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
@@ -176,6 +178,8 @@ class _Digest:
         self._count += 1
 
     def _add_object(self, value: Any) -> None:
+        if self.UNWRAPS:
+            self.add(_decorated_in(value))
         if isinstance(value, Mapping):
             self.add(tuple(sorted(value.items(), key=lambda item: str(item[0]))))
         elif isinstance(value, list):
@@ -242,7 +246,7 @@ class _TheoryDigest(_Digest):
 
 
 class _Format1Digest(_Digest):
-    SPLINES = ()
+    SPLINES, UNWRAPS = (), False
 
     def _add_text(self, text: str) -> None:
         self.hash.update(f"{text};".encode(errors="replace"))
@@ -256,6 +260,25 @@ class _Format1Digest(_Digest):
 def _is_file(text: str) -> bool:
     path = os.path.expanduser(text)
     return os.path.isfile(path) and os.path.getsize(path) > 0
+
+
+def _decorated_in(value: Any) -> tuple[Any, ...]:
+    """The functions that a decorator hides, which pickling would name and not describe."""
+    if isinstance(value, property):
+        return (value.fget,)
+    if isinstance(value, cached_property):
+        return (value.func,)
+    if isinstance(value, staticmethod | classmethod):
+        return (value.__func__,)
+    if isinstance(value, type) or not callable(value):
+        return ()
+    inner = [getattr(value, "__dict__", {}).get("__wrapped__")]
+    if isinstance(value, FunctionType) and value.__code__.co_filename.startswith(_INSTALLED):
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):
+                inner.append(cell.cell_contents)
+    functions = (f for f in inner if isinstance(f, FunctionType))
+    return tuple(f for f in functions if not f.__code__.co_filename.startswith(_INSTALLED))
 
 
 def _state_of(value: Any) -> Any:

@@ -10,7 +10,7 @@ from cobaya.model import get_model
 from scipy.interpolate import UnivariateSpline
 from support import command
 
-from cobaya_dali.model.fingerprint import identity_of
+from cobaya_dali.model.fingerprint import identity_of, theory_identities
 
 MODULE = """
 import numpy as np
@@ -77,3 +77,31 @@ def test_a_spline_counts_by_its_curve_and_not_by_its_workspace():
 
     heights = np.sin(np.arange(9))
     assert digest(heights, 0) == digest(heights, 7) != digest(2 * heights, 0)
+
+
+@pytest.mark.parametrize(
+    "decorator",
+    [
+        "staticmethod",
+        "classmethod",
+        "property",
+        "cached_property",
+        "cache",
+        "np.errstate()",
+        "np.vectorize",
+    ],
+)
+def test_an_edit_under_a_decorator_changes_a_theory(decorator):
+    def identity(number):
+        scope = {"__name__": "__main__"}
+        head = "import numpy as np; from functools import *; from cobaya import Theory"
+        body = f"params = {{'a': None}}\n  @{decorator}\n  def offset(x): return {number}"
+        exec(f"{head}\nclass Code(Theory):\n  {body}", scope)
+        info = {
+            "theory": {"code": scope["Code"]},
+            "likelihood": {"one": None},
+            "params": {"a": [0, 1]},
+        }
+        return theory_identities(get_model(info))()
+
+    assert identity(1) == identity(1) != identity(2)
