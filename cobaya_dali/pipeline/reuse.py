@@ -28,6 +28,8 @@ log = logging.getLogger("dali")
 
 # Calls that are read at a time, and in all: a fit gains little from more, and slows down.
 CHUNK, MOST_BORROWED = 50, 600
+# Two calls at one point may differ by this share, as they do between processors.
+SAME_PRODUCTS = 1e-6
 
 
 class Unusable(Exception):
@@ -37,6 +39,23 @@ class Unusable(Exception):
 def split(vector: Array, layout: Mapping[str, Sequence[int]]) -> dict[str, Array]:
     """Views of each product in a `vector`."""
     return {key: vector[part].reshape(layout[key]) for key, part in slices_of(layout).items()}
+
+
+def _require_same(new: Mapping[str, Array], old: Mapping[str, Array]) -> None:
+    """The last guard against a change that no digest sees, such as one to an installed package."""
+    for key, values in new.items():
+        if (
+            key in old
+            and old[key].shape == values.shape
+            and not np.allclose(
+                old[key],
+                values,
+                SAME_PRODUCTS,
+                SAME_PRODUCTS * np.abs(np.nan_to_num(values)).max(initial=0),
+                equal_nan=True,
+            )
+        ):
+            raise Unusable(f"the theory now gives another {key} at the same point")
 
 
 class Borrower:
@@ -144,6 +163,8 @@ class Borrower:
         layout = json.loads(str(self._ledger.shared["layout"]))
         offset = np.zeros_like(twin["products"])
         new, old = split(own["products"], layout), split(twin["products"], theirs.layout)
+        if not held["boltzmann"]:
+            _require_same(new, old)
         for key, part in split(offset, theirs.layout).items():
             if key in new and key.partition("/")[0] in boltzmann.SPECTRA:
                 end = min(len(part), len(new[key]))

@@ -1,5 +1,6 @@
 """Calls of earlier runs: free where the theory is the same, and never used where it is not."""
 
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -247,3 +248,18 @@ def test_a_grid_runs_and_getdist_reads_it():
     assert [one.verdict for one in surrogates] == ["reliable"] * 4
     assert sum(one.provenance["reused_calls"] > 0 for one in surrogates) == 2
     assert len(list(Path("grid").rglob("*.margestats"))) == 4
+
+
+class Swayed(Curve):
+    def shape(self, a, b):
+        return a * np.exp(-b * T) * float(os.getenv("GAIN", "1"))
+
+
+def test_a_change_that_no_digest_sees_is_caught_at_a_shared_point(monkeypatch, caplog):
+    first, second = model(), model(rate=2.1)
+    for info in (first, second):
+        info["theory"]["curve"]["external"] = Swayed
+    build(first, store="first.dali_calls").save("first.dali.npz")
+    monkeypatch.setenv("GAIN", "1.001")
+    assert build(second, reuse="first").provenance["reused_calls"] == 0
+    assert "at the same point" in caplog.text
