@@ -6,6 +6,7 @@ from cobaya.model import get_model
 from support import SHIFT
 
 from cobaya_dali.model.models import prior_of
+from cobaya_dali.posterior.prior import Prior
 
 PRIORS = [
     {"dist": "norm", "loc": 1e-9, "scale": 1e-11},
