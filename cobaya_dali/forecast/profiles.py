@@ -12,7 +12,7 @@ from cobaya_dali.posterior.derived import quantity_of
 from cobaya_dali.posterior.modes import in_cell
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.profile import Peak, Profile, envelope, notes_on, support_of, trace
+from cobaya_dali.posterior.profile import DEEPEST, Profile, envelope, notes_on, support_of, trace
 
 log = logging.getLogger("dali")
 
@@ -28,7 +28,7 @@ def profile(surrogate: Source, name: str, *, seed: int = 0) -> Profile:
     whole, paths = Target(lambda points: support(points) + saved.loglike(points)), []
     for mode, start in mode_starts(saved, whole, rng).items():
         loglike = (in_cell(whole, saved.cells, mode) if saved.cells else whole).logpost
-        peaks = trace(loglike, quantity, prior, Peak.of(loglike, prior, start, rng), rng)
+        peaks = trace(loglike, quantity, prior, start, rng)
         paths.append(np.array([peak.point for peak in peaks]))
     best = max((point for path in paths for point in path), key=saved.loglike)
 
@@ -40,7 +40,8 @@ def profile(surrogate: Source, name: str, *, seed: int = 0) -> Profile:
         return Profile(name, quantity(path), depths, parts, notes)
 
     found, points = envelope([along(path) for path in paths]), np.vstack(paths)
-    if (beyond := saved.outside(points)).any():
+    deep = 2 * (saved.loglike(best) - saved.loglike(points)) > DEEPEST
+    if (beyond := saved.outside(points) & ~deep).any():
         nearest = 2 * (saved.loglike(best) - saved.loglike(points[beyond]).max())
         warning = (
             f"From a delta chi2 of {nearest:.1f} on it runs beyond the model calls, and "

@@ -19,13 +19,12 @@ from cobaya_dali.expansion.search import spread_over
 from cobaya_dali.expansion.walls import CROSSING, short_moves
 from cobaya_dali.pipeline.built import Built
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.quantiles import shortest_width
 
 log = logging.getLogger("dali")
 
 # A region is searched if it is so many times wider than the posterior, in any parameter.
 MUCH_WIDER = 3.5
-# A Gaussian's central 68 % are so many times wider than its central quarter.
-QUARTER = 3.1
 # Calls spread over it at a time: so many, and so many more for each wide parameter.
 DRAWS, DRAWS_EACH = 8, 4
 # The search ends after so many climbs in a row, and so many for each mode, find nothing new.
@@ -67,11 +66,7 @@ class Region:
         return self.quantiles(0.84) - self.quantiles(0.16)
 
     def wider_than(self, sample: Array, prior: Prior) -> Array:
-        widths = np.minimum(self.widths, prior.widths)
-        levels = np.percentile(sample, np.arange(1, 100), axis=0)
-        # A fit that spans two peaks is wide. Its shortest quarter then shows the width of one.
-        whole, one = levels[83] - levels[15], QUARTER * (levels[25:] - levels[:-25]).min(axis=0)
-        return widths > MUCH_WIDER * np.where(MUCH_WIDER * one < whole, one, whole)
+        return np.minimum(self.widths, prior.widths) > MUCH_WIDER * shortest_width(sample)
 
     def spans(self, wide: Array) -> dict[str, tuple[float, float]]:
         rows = zip(self.names, self.quantiles(0.01), self.quantiles(0.99), wide, strict=True)

@@ -137,7 +137,7 @@ class OtherModes:
 
 
 def _report(joined: Joined, calls: int, names: Sequence[str]) -> None:
-    found = "these modes:" if joined.cells else "no other mode that carries mass."
+    found = "these modes:" if joined.cells else "no mass that the fit does not hold."
     log.info("%d more calls found %s", calls, found)
     for built, mass in zip(joined.modes, joined.masses, strict=True) if joined.cells else ():
         log.info("  %.1f%% at %s", 100 * mass, describe(names, built.surrogate.centre))

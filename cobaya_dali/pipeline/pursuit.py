@@ -69,13 +69,12 @@ class Pursuit:
         quantity = quantity_of(self._built.surrogate, self._prior, name)
         for attempt in range(MOST_ROUNDS):
             loglike = self._loglike()
-            top = Peak.of(loglike, self._prior, self._start, self._rng)
-            path = trace(loglike, quantity, self._prior, top, self._rng)
+            path = trace(loglike, quantity, self._prior, self._start, self._rng)
             points = np.array([peak.point for peak in path])
             tested = np.unique(np.linspace(0, len(path) - 1, PATH_CALLS).round().astype(int))
             around = np.array([self._rng.choice(path[i].cloud) for i in tested])
             # An error matters less the further up the profile it lies.
-            heed = 1 / (1 + (loglike(top.point[None]) - loglike(points[tested])) / 4)
+            heed = 1 / (1 + (loglike(points).max() - loglike(points[tested])) / 4)
             errors = self._errors(around) * heed
             if (confirmed := self._is_small(errors, PATH_TOLERANCE)) or attempt == MOST_ROUNDS - 1:
                 break

@@ -1,18 +1,23 @@
 """The peak of a cheap likelihood, and its profile in one quantity."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cobaya_dali.arrays import Array, Density
+from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.population import Population, Target, peak_of
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.quantiles import shortest_width
 
 # A profile ends past this Δχ², and aims at steps of this size in its root.
 DEEPEST, STEP, MOST_STEPS = 9.0, 0.25, 40
 # A longer step than this is halved, up to so many times.
 LONGEST_STEP, HALVINGS = 0.33, 4
+# A point that lies lower than the profile by this in χ² shows another minimum, of so many at most.
+UNDERCUT, MOST_MINIMA = 1.0, 6
+SEPARATE = "It has separate minima, and an interval spans the gaps between them."
 # The Δχ² of the usual intervals.
 THRESHOLDS = {"68%": 1.0, "95%": 3.84}
 # Walkers at this temperature show the surroundings of a peak, and lead on to the next.
@@ -60,21 +65,58 @@ class Peak:
 
 
 def trace(
+    loglike: Density, quantity: Density, prior: Prior, start: Array, rng: np.random.Generator
+) -> list[Peak]:
+    """Peaks of `loglike` at rising values of `quantity`, through every minimum near `start`."""
+    top = Peak.of(loglike, prior, start, rng)
+    height, points = loglike(top.point[None])[0], np.vstack([start, top.cloud])
+    values, depths = quantity(points), 2 * (height - loglike(points))
+    width, paths, curves = shortest_width(quantity(top.cloud)), [], []
+
+    def lowest(at: Array) -> Array:
+        return np.min([np.interp(at, *curve, np.inf, np.inf) for curve in curves], axis=0)
+
+    for _ in range(MOST_MINIMA):
+        paths.append(_branch(loglike, quantity, prior, top, height, width, rng))
+        along = np.array([peak.point for peak in paths[-1]])
+        curves.append((quantity(along), 2 * (height - loglike(along))))
+        # No point lies below a whole profile, or beside it.
+        beside = np.abs(values[:, None] - np.concatenate([c[0] for c in curves])).min(axis=1)
+        missed = (depths < np.minimum(lowest(values), DEEPEST) - UNDERCUT) & (beside > width / 20)
+        if not (missed.any() and width > 0):
+            break
+        aim = values[missed][depths[missed].argmin()]
+        top = Peak.of(_pulled(loglike, quantity, aim, width / 2), prior, points, rng)
+    kept = [
+        (value, peak)
+        for path, (own, heights) in zip(paths, curves, strict=True)
+        for peak, value, is_lowest in zip(path, own, heights <= lowest(own) + 1e-6, strict=True)
+        if is_lowest
+    ]
+    return [peak for _, peak in sorted(kept, key=lambda pair: pair[0])]
+
+
+def _branch(
     loglike: Density,
-    quantity: Callable[[Array], Array],
+    quantity: Density,
     prior: Prior,
     top: Peak,
+    height: float,
+    width: float,
     rng: np.random.Generator,
 ) -> list[Peak]:
-    """Peaks of `loglike` at rising values of `quantity`, on both sides of `top`.
+    """The peaks on both sides of `top`, until they lie far below the `height` of the best.
 
     Each is found under a penalty that pulls the quantity. Whatever value that leaves it at, the
     point is the highest with this value.
     """
-    height, found = loglike(top.point[None])[0], [top]
-    width = float(np.ptp(np.nanpercentile(quantity(top.cloud), [16, 84])))
+
+    def root_at(peak: Peak) -> float:
+        return float(np.sqrt(max(2 * (height - loglike(peak.point[None])[0]), 0)))
+
+    found = [top]
     for sign in (-1, 1) if width > 0 else ():
-        last, step, root = top, STEP * width, 0.0
+        last, step, root = top, STEP * width, root_at(top)
         aim = value = quantity(top.point[None])[0]
         for _ in range(MOST_STEPS):
             aim = value + sign * min(step + max(sign * (aim - value), 0), 3 * step)
@@ -82,7 +124,7 @@ def trace(
             moved = sign * (quantity(peak.point[None])[0] - value)
             if not moved > 0.02 * step:
                 break
-            before, root = root, np.sqrt(max(2 * (height - loglike(peak.point[None])[0]), 0))
+            before, root = root, root_at(peak)
             found.insert(0 if sign < 0 else len(found), last := peak)
             if root**2 > 1.05 * DEEPEST:
                 break
@@ -136,7 +178,10 @@ class Profile:
         return float(self.values[self.delta_chi2.argmin()])
 
     def interval(self, delta_chi2: float = 1.0) -> tuple[float, float]:
-        """The outermost values within `delta_chi2`, which may be the profile's own ends."""
+        """The outermost values within `delta_chi2`, or the bounds that end the profile."""
+        ends = self.delta_chi2[[0, -1]]
+        if ((ends > DEEPEST - 1) & (ends < delta_chi2) & (delta_chi2 > DEEPEST)).any():
+            raise DALIError(f"A profile ends at a delta chi2 of {DEEPEST:g}. Ask for no more.")
         roots, level = np.sqrt(np.maximum(self.delta_chi2, 0)), np.sqrt(delta_chi2)
         inside = np.flatnonzero(roots <= max(level, roots.min()))
         pairs = (
@@ -164,18 +209,22 @@ class Profile:
 
 def notes_on(name: str, points: Array, delta_chi2: Array, prior: Prior) -> Iterator[str]:
     """What the prior does to the profile of `name`, which runs through `points`."""
-    if short := [side for side, i in (("lower", 0), ("upper", -1)) if delta_chi2[i] < DEEPEST - 1]:
-        yield (
-            f"Its {' and '.join(short)} end meets a bound, and near a bound the usual thresholds "
-            "of chi2 do not give their stated coverage."
-        )
+    for side, i in (("lower", 0), ("upper", -1)):
+        if delta_chi2[i] < DEEPEST - 1:
+            made_up = " (5 sigma out in its prior)" * (name in on_made_up_edge(points[i], prior))
+            yield (
+                f"Its {side} end meets a bound{made_up}, near which the usual thresholds of chi2 "
+                "do not give their stated coverage."
+            )
+    if np.diff(np.flatnonzero(delta_chi2 <= THRESHOLDS["95%"])).max(initial=1) > 1:
+        yield SEPARATE
     near = points[delta_chi2 <= max(THRESHOLDS["95%"], delta_chi2.min())]
     gaps = np.minimum(*(np.abs(near - bound).min(axis=0) for bound in box_of(prior)))
     touching = gaps < ON_BOUND * np.ptp(points, axis=0) / 6 + 1e-5 * prior.widths
     if others := [n for n, on in zip(prior.names, touching, strict=True) if on and n != name]:
         yield f"A bound holds {', '.join(others)} along it, which also upsets the usual thresholds."
     if shaped := [n for n, f in zip(prior.names, prior.pdfs, strict=True) if f.dist.name == "norm"]:
-        yield f"The Gaussian priors of {', '.join(shaped)} do not count: a likelihood would."
+        yield f"It ignores the Gaussian prior of {', '.join(shaped)}; one given as a likelihood counts."
 
 
 def envelope(profiles: Sequence[Profile]) -> Profile:
@@ -192,5 +241,5 @@ def envelope(profiles: Sequence[Profile]) -> Profile:
     parts = {n: np.concatenate([p.parts[n] for p in profiles])[kept] for n in profiles[0].parts}
     notes = tuple(dict.fromkeys(note for one in profiles for note in one.notes))
     if sum(one.delta_chi2.min() < THRESHOLDS["95%"] for one in profiles) > 1:
-        notes += ("It has separate minima, and an interval spans the gaps between them.",)
+        notes += (SEPARATE,) * (SEPARATE not in notes)
     return Profile(profiles[0].name, values[kept], depths[kept], parts, notes)

@@ -1,11 +1,16 @@
 """The error measure: shifts of marginal quantiles, in standard deviations."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cobaya_dali.arrays import Array
 
 LEVELS = (0.025, 0.16, 0.84, 0.975)
+# A Gaussian's central 68 % are so many times wider than its shortest quarter. A sample that is
+# wider still by the second factor spans separate peaks.
+QUARTER, SEPARATED = 3.1, 3.5
 
 
 class Marginals:
@@ -63,3 +68,10 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
 
 def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def shortest_width(sample: Array) -> Any:
+    """The length of each column's central 68 %; or that of one peak, if it spans separate ones."""
+    levels = np.nanpercentile(sample, np.arange(1, 100), axis=0)
+    whole, one = levels[83] - levels[15], QUARTER * (levels[25:] - levels[:-25]).min(axis=0)
+    return np.where(SEPARATED * one < whole, one, whole)[()]

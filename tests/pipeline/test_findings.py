@@ -210,3 +210,21 @@ def test_the_report_of_a_finished_run_shows_all_findings():
     assert main(["report", "s.npz", "-o", "one", "--params", "a"]) == 0
     assert "for 20 data" in Path("one/report.html").read_text("utf-8")
     assert main(["report", "absent"]) == 1
+
+
+@pytest.mark.parametrize(("width", "tilt"), [(0.5, 0), (1, 0), (0.5, 1 / 8)])
+def test_a_profile_passes_through_both_peaks_of_one_fit(width, tilt):
+    def chi2(x):
+        return ((x**2 - 4) / width) ** 2 + tilt * (x - 2) ** 2
+
+    info = black_box(lambda p: -(chi2(p[:, 0]) + p[:, 1] ** 2) / 2, {"x": (-5, 5), "y": (-5, 5)})
+    profile = run(info, profile="x")["profiles"]["x"]
+    values = np.linspace(-3, 3, 6001)
+    near = values[chi2(values) < 3.84]
+    assert profile.interval(3.84) == pytest.approx(near[[0, -1]], abs=0.02)
+    assert np.interp(near, profile.values, profile.delta_chi2) == pytest.approx(
+        chi2(near), abs=0.15
+    )
+    assert "separate minima" in str(profile) and "bound" not in str(profile)
+    with pytest.raises(DALIError, match="Ask for no more"):
+        profile.interval(25)
