@@ -71,7 +71,7 @@ def trace(
     top = Peak.of(loglike, prior, start, rng)
     height, points = loglike(top.point[None])[0], np.vstack([start, top.cloud])
     values, depths = quantity(points), 2 * (height - loglike(points))
-    width, paths, curves = shortest_width(quantity(top.cloud)), [], []
+    width, paths, curves = shortest_width(quantity(top.cloud)), [], list[tuple[Array, Array]]()
 
     def lowest(at: Array) -> Array:
         return np.min([np.interp(at, *curve, np.inf, np.inf) for curve in curves], axis=0)
@@ -224,7 +224,7 @@ def notes_on(name: str, points: Array, delta_chi2: Array, prior: Prior) -> Itera
     if others := [n for n, on in zip(prior.names, touching, strict=True) if on and n != name]:
         yield f"A bound holds {', '.join(others)} along it, which also upsets the usual thresholds."
     if shaped := [n for n, f in zip(prior.names, prior.pdfs, strict=True) if f.dist.name == "norm"]:
-        yield f"It ignores the Gaussian prior of {', '.join(shaped)}; one given as a likelihood counts."
+        yield f"It ignores the Gaussian prior of {', '.join(shaped)}; a likelihood would count."
 
 
 def envelope(profiles: Sequence[Profile]) -> Profile:

@@ -27,7 +27,7 @@ from support import (
 )
 from toys import COUNTS, Counts, counts_loglike, on_decay
 
-from cobaya_dali import build, forecast
+from cobaya_dali import DALIError, build, forecast
 from cobaya_dali.cli import main
 from cobaya_dali.posterior.correction import pareto_k
 
