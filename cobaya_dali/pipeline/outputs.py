@@ -1,7 +1,6 @@
 """The files that hold a run's findings, in the layouts of Cobaya's own samplers."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -29,17 +28,23 @@ def has_foreign_exact(prefix: str) -> bool:
     return Path(f"{prefix}{EXACT}.1.txt").exists()
 
 
+def endings_of_findings(prefix: str) -> list[str]:
+    """Of the files that the run `prefix` has written, before or after it was resumed."""
+    try:
+        known = load(f"{prefix}.dali.npz").provenance
+    except DALIError:
+        return []
+    points = [ending for ending in POINT_ENDINGS.values() if "best_fit" in known]
+    profiles = [f".profile_{one['name']}.txt" for one in known.get("profiles", ())]
+    endings = [*points, *(f"{ending}.txt" for ending in points), *profiles]
+    endings += [*known.get("earlier_files", ()), *[".logZ"] * ("evidence" in known)]
+    return sorted({ending for ending in map(str, endings) if Path(ending).name == ending})
+
+
 def written_before(prefix: str) -> list[Path]:
     """The files of findings that an earlier run with this output `prefix` has left."""
     endings = [] if has_foreign_exact(prefix) else [f"{EXACT}.1.txt", f"{EXACT}.updated.yaml"]
-    with suppress(DALIError):
-        known = load(f"{prefix}.dali.npz").provenance
-        points = [ending for ending in POINT_ENDINGS.values() if "best_fit" in known]
-        endings += [*points, *(f"{ending}.txt" for ending in points)]
-        endings += [
-            f".profile_{Path(str(one['name'])).name}.txt" for one in known.get("profiles", ())
-        ]
-        endings += [".logZ"] * ("evidence" in known)
+    endings += endings_of_findings(prefix)
     return [path for ending in endings if (path := Path(prefix + ending)).is_file()]
 
 

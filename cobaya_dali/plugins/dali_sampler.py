@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ from cobaya_dali.pipeline.options import (
 from cobaya_dali.pipeline.outputs import (
     EXACT,
     EXACT_MARK,
+    endings_of_findings,
     files_of,
     has_foreign_exact,
     written_before,
@@ -104,7 +106,12 @@ class DALISampler(Sampler):
             if joined is None:
                 return
             table = sampled(joined, self._ess, self._rng)
-            self.surrogate = surrogate = recorded(joined, table.surrogate)
+            surrogate = recorded(joined, table.surrogate)
+            # A later `--force` must know the files of options that this resumption has dropped.
+            if earlier := self.output and endings_of_findings(self._file("")):
+                known = surrogate.provenance | {"earlier_files": earlier}
+                surrogate = replace(surrogate, provenance=known)
+            self.surrogate = surrogate
             # The posterior is written first, since what follows may take long or fail.
             self._write_posterior(surrogate, table)
             self._findings = findings_of(joined, surrogate, self._exact)

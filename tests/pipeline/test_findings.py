@@ -228,3 +228,12 @@ def test_a_profile_passes_through_both_peaks_of_one_fit(width, tilt):
     assert "separate minima" in str(profile) and "bound" not in str(profile)
     with pytest.raises(DALIError, match="Ask for no more"):
         profile.interval(25)
+
+
+def test_force_clears_findings_that_a_resumption_no_longer_asked_for():
+    run(decay_input(), profile="a", evidence=True)
+    plain = with_sampler(decay_input(), profile=None, evidence=False) | {"output": "run"}
+    cobaya.run(plain, resume=True)
+    assert Path("run.logZ").exists()
+    cobaya.run(plain, force=True)
+    assert not any(map(Path.exists, map(Path, ["run.logZ", "run.bestfit", "run.profile_a.txt"])))
