@@ -205,7 +205,7 @@ def _compare(given: argparse.Namespace) -> None:
     labels = given.labels or [None] * len(given.outputs)
     if len(labels) != len(given.outputs):
         raise DALIError(
-            f"There are {len(labels)} labels for {len(given.outputs)} runs. Give one each."
+            f"Give one label for each of the {len(given.outputs)} runs, not {len(labels)} in all."
         )
     prefix = Path(given.output).expanduser()
     prefix = prefix.with_suffix("") if prefix.suffix in (".png", ".pdf", ".txt", ".tex") else prefix

@@ -208,7 +208,9 @@ _SAVED_TYPES = (
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:
-    """Read a surrogate file. This runs no code from it, and needs no model."""
+    """Read a surrogate file, or that of a run's `output`. It runs no code, and needs no model."""
+    if not os.path.isfile(path) and os.path.isfile(f"{path}.dali.npz"):
+        path = f"{path}.dali.npz"
     return archive.read(path, _SAVED_TYPES, _checked)
 
 

@@ -65,8 +65,8 @@ def _response(surrogate: Surrogate, name: str | None) -> Response:
     require_known(name := name or next(iter(known)), known, "likelihood")
     if (response := known[name]) is None:
         raise DALIError(
-            f"The surrogate does not hold how '{name}' responds to its data, because they are too "
-            "many or its adapter cannot tell. Rebuild it with the shifted data, and compare."
+            f"The surrogate does not hold how '{name}' responds to its data: it gives only ln L, "
+            "hides its data or has too many. Rebuild it with the shifted data, and compare."
         )
     return response
 

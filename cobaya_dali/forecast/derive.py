@@ -35,11 +35,13 @@ def combine(*sources: Source, priors: Mapping[str, Any] | None = None) -> Surrog
 
     A prior counts once. Where the surrogates' priors for a parameter differ, give it in `priors`.
     """
+    if len(sources) < 2:
+        raise DALIError("Give two or more surrogates, each as an argument: combine(one, other).")
     surrogates = [loaded(source) for source in sources]
+    if len({one.draws.tobytes() for one in surrogates}) < len(surrogates):
+        log.warning("A surrogate is given twice, so its data count twice.")
     if sum(bool(one.cells) for one in surrogates) > 1:
         log.warning("Several of these have modes, and only those of the first are followed.")
-    if len(surrogates) < 2:
-        raise DALIError("Give two or more surrogates, each as an argument: combine(one, other).")
     names = tuple(dict.fromkeys(name for one in surrogates for name in one.names))
     params, external = _merged_blocks(surrogates, priors or {})
     parts = [in_parameters(one, names) for one in surrogates]

@@ -30,7 +30,8 @@ def tensors(surrogate: Source) -> dict[tuple[int, int], Array]:
     if not all(map(_is_plain, surrogate.terms)):
         raise DALIError(
             "Only a sum of squares of polynomials has tensors. Rebuild with `order` set, and with "
-            "`form: paper` or `form: deviance`."
+            "`form: paper` or `form: deviance`. A likelihood that gives only ln L has none: write "
+            "it as a GaussianLikelihood."
         )
     order = max(term.basis.order for term in surrogate.terms if isinstance(term, Squares))
     if (count + 1) ** (2 * order) > LARGEST_TENSOR:

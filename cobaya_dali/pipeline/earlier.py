@@ -105,7 +105,8 @@ def earlier_runs(names: Sequence[PathName], own_store: Path | None) -> list[Earl
         elif not (own_store and own_store.resolve() in (run.store.resolve(), path.resolve())):
             raise DALIError(
                 f"`reuse` names {name}, but there is no {run.store} and no {run.name}.dali.npz. "
-                "Give the `output` of an earlier run, or a folder that holds such runs."
+                "Give the `output` of an earlier run of DALISampler, or a folder of such runs. For "
+                "an MCMC run, give its `covmat` instead."
             )
     return list({run.store.resolve(): run for run in found}.values())
 

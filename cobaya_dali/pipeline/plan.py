@@ -175,7 +175,6 @@ class Plan:
         if self.costs:
             terms, each = count_monomials(len(self.columns), 2), sum(self.costs.values())
             usual = (2 if all(spec.adapted for spec in self.on_calls) else 4) * terms + 20
-            usual = min(usual, self.budget or usual)
             yield (
                 f"Expect about {usual} calls in {len(self.columns)} dimensions"
                 f"{f' (at most {self.budget})' if self.budget else ''}, of {_duration(each)} each: "

@@ -13,7 +13,7 @@ from cobaya_dali.validate.page import best_fit_of, write_page
 def write_run_report(run: Finished, params: Sequence[str] | None, folder: Path) -> None:
     if (surrogate := run.surrogate) is None:
         raise DALIError(
-            f"{run.label} has no surrogate file, so DALISampler did not make it. "
+            f"{run.label} has no surrogate file, which a report needs. "
             "`cobaya-dali compare` draws any chain."
         )
     posterior = run.posterior
