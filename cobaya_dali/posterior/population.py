@@ -23,6 +23,7 @@ POOR_ACCEPTANCE = 0.08
 FAIR_ACCEPTANCE, NUDGE_ACCEPTANCE = 0.3, 0.35
 # A ridge is thin if a step of 0.3 σ falls by this. Walkers get so many stretches to grow along it.
 THIN, MOST_GROWTHS, GROWTH_TURN = 200.0, 40, 10
+SMALLEST_SPREAD = 1e-7
 COOLING = (0.3, 0.05, 0.01, 1e-3)
 
 # A bend overflows far from where it was learnt. Such a proposal is simply rejected.
@@ -154,6 +155,10 @@ class Population:
         dimension = y.shape[-1]
         rows = np.dstack([y, values]).reshape(-1, dimension + 1)
         rows = rows[self._rng.permutation(len(rows))[: max(REMEMBERED, 40 * dimension**2)]]
+        if not np.ptp(rows[:, :-1], axis=0).all():
+            # Walkers that a steep slope has herded onto one point give the proposals no size.
+            sizes = SMALLEST_SPREAD * (np.abs(rows[:, :-1]) + SMALLEST_SPREAD)
+            rows[:, :-1] += sizes * self._rng.normal(size=sizes.shape)
         recent = rows[: max(LEARNT, 40 * dimension**2)]
         self._seen = np.vstack([rows, self._seen[: 2 * REMEMBERED]])
         many = patch and dimension > MOST_DRIVERS and self.acceptance < GOOD_ACCEPTANCE
@@ -168,6 +173,8 @@ class Population:
             seen = np.vstack([self._seen, np.column_stack([self._y, self._values])])
             mapped = self._map(seen[:, :-1])
             near = (np.abs(mapped) < 1e6).all(axis=1)
+            if not near.any():
+                return
             self._mixture = self._mixture.patched(
                 mapped[near], seen[near, -1] / self._temperature, typical
             )

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import LEVELS, hollow_loglike
+from support import LEVELS, SHIFT, hollow_loglike
 
-from cobaya_dali.posterior.population import Target, scatter_about
-from cobaya_dali.posterior.sampling import sample
+from cobaya_dali.posterior.population import Population, Target, scatter_about
+from cobaya_dali.posterior.sampling import run, sample
 
 
 def chain_of(logpost, centre, **target):
@@ -40,3 +40,12 @@ def test_two_modes_get_their_weights():
         )
 
     assert (chain_of(logpost, [5]).points < 0).mean() == pytest.approx(0.2, abs=0.015)
+
+
+def test_walkers_that_are_herded_onto_one_point_spread_again():
+    rng = np.random.default_rng(SHIFT)
+    target = Target(lambda x: -np.square(x - 5).sum(axis=1) / 2)
+    walkers = Population(target, 5 + rng.normal(size=(300, 2)), rng, 300)
+    walkers._y[:], walkers._values[:] = 5.0, 0.0
+    walkers.settle()
+    assert run(walkers, 3000).points.std(axis=0) == pytest.approx([1, 1], abs=0.15)
