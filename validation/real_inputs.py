@@ -25,11 +25,14 @@ from scipy import stats
 
 import cobaya_dali
 from cobaya_dali.cli import main as command
+from cobaya_dali.forecast.draws import own_target
 from cobaya_dali.model.models import make_model
 from cobaya_dali.pipeline.ledger import calling
 from cobaya_dali.pipeline.options import Options
 from cobaya_dali.pipeline.plan import Plan
 from cobaya_dali.pipeline.runs import Runs
+from cobaya_dali.posterior.correction import widened_draws
+from cobaya_dali.posterior.quantiles import effective_size
 
 FOLDER, SAMPLER = CACHE / "real", "cobaya_dali.DALISampler"
 DESI, UNION3, LENSING = "bao.desi_dr2.desi_bao_all", "sn.union3", "planck_2018_lensing.native"
@@ -152,18 +155,28 @@ def sdss():
     wide = stats.multivariate_t(samples.getMeans()[:3], 1.2 * samples.cov()[:3, :3], df=8, seed=0)
     points = wide.rvs(10_000)
     logs = np.array([model.logpost(point) for point in points]) - wide.logpdf(points)
+    weighted(samples.samples[:, :3], samples.weights, points, logs)
+
+
+def weighted(rows, counts, points, logs):
     weights = np.exp(logs - logs.max())
-    shift = error(summarise(samples.samples[:, :3], samples.weights), summarise(points, weights))
-    print(
-        f"  {shift:.3f} sigma from exact calls of effective size {weights.sum() ** 2 / (weights @ weights):.0f}"
-    )
+    shift, ess = error(summarise(rows, counts), summarise(points, weights)), effective_size(weights)
+    print(f"  {shift:.3f} sigma from weighted exact values of effective size {ess:.0f}", flush=True)
 
 
 def bicep_keck():
     run("bicep_keck")
     misfit("bicep_keck", 20)
-    served = {"cobaya_dali.DALITheory": {"file": str(FOLDER / "bicep_keck.dali.npz")}}
-    long_chain("bicep_keck", given("bicep_keck") | {"theory": served}, 50_000)
+    run("generous", given("bicep_keck"), accuracy=0.02, seed=1, ess=2000)
+    served = {"cobaya_dali.DALITheory": {"file": str(FOLDER / "generous.dali.npz")}}
+    info = given("bicep_keck") | {"theory": served}
+    # A chain is too slow to show 0.1 sigma, and weights cannot show a missed region; so take both.
+    surrogate, samples = cobaya_dali.load(FOLDER / "bicep_keck.dali.npz"), chain("bicep_keck")
+    model, rng = get_model(info | {"debug": 50}), np.random.default_rng(0)
+    points, proposal = widened_draws(own_target(surrogate), surrogate.draws, 30_000, rng, 1.5)
+    logs = np.array([model.logpost(point) for point in points]) - proposal
+    weighted(np.column_stack([samples[n] for n in surrogate.names]), samples.weights, points, logs)
+    long_chain("bicep_keck", info, 50_000)
 
 
 def des():
