@@ -150,6 +150,12 @@ def heavy_tail():
     below = (np.cumsum(masses) - np.array(masses) / 2) / np.sum(masses)
     print("grid", np.exp(np.interp([0.025, 0.16, 0.84, 0.975], below, logs)))
     print("reference", outside.reference("one_comp_mm_elim_abs")["quantiles"][:, 1])
+    for seed in range(5):
+        chain = runs.sampled(runs.case_of("one_comp_mm_elim_abs")[0], seed=seed)[1]
+        print(
+            "ours",
+            summarise(chain[["K_m"]].to_numpy(), chain["weight"].to_numpy())["quantiles"][:, 0],
+        )
 
 
 if __name__ == "__main__":
