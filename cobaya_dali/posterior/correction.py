@@ -5,10 +5,10 @@ import numpy as np
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.quantiles import Marginals, effective_size
-from cobaya_dali.posterior.sampling import GROUPS, Chain
+from cobaya_dali.posterior.sampling import GROUPS, Chain, run
 
-# Steps between the points that are taken from a walker, which leave them all but independent.
-THINNING = 6
+# Draws are thinned from a chain of so many walkers, and of at least this effective size.
+WALKERS, LEAST_ESS = 500, 10_000
 # Weights with a heavier tail than this have no useful mean (Vehtari et al. 2024).
 PARETO_LIMIT = 0.7
 
@@ -18,16 +18,11 @@ def widened_draws(
 ) -> tuple[Array, Array]:
     """Points from `target` at a mild temperature, times `widening`; and their log-density."""
     temperature = 1 + 0.6 * widening / np.sqrt(start.shape[1])
-    walkers = Population(target, start, rng, 1000)
+    walkers = Population(target, start, rng, WALKERS)
     walkers.settle(temperature)
-    points = start[:0]
-    for _ in range(20 + count // 250):
-        y, values = walkers.steps(THINNING)
-        walkers.adapt(y, values, patch=len(points) == 0)
-        points = np.vstack([points, walkers.points])
-        if len(points) >= count:
-            break
-    points = rng.permutation(points)[:count]
+    # Weights need the true density of the draws, which walkers that still adapt do not have.
+    points = run(walkers, max(2 * count, LEAST_ESS)).points
+    points = rng.permutation(points[np.linspace(0, len(points) - 1, count).astype(int)])
     heights = target.height(points)
     return points, heights / temperature - (heights - target.logpost(points))
 

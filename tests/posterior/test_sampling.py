@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 from support import LEVELS, SHIFT, hollow_loglike
 
+from cobaya_dali.posterior.correction import widened_draws
 from cobaya_dali.posterior.population import Population, Target, scatter_about
 from cobaya_dali.posterior.sampling import run, sample
 
@@ -49,3 +50,17 @@ def test_walkers_that_are_herded_onto_one_point_spread_again():
     walkers._y[:], walkers._values[:] = 5.0, 0.0
     walkers.settle()
     assert run(walkers, 3000).points.std(axis=0) == pytest.approx([1, 1], abs=0.15)
+
+
+def test_widened_draws_have_the_density_that_they_claim():
+    def logpost(x):
+        latent = np.column_stack([x[:, 0], x[:, 1:] - x[:, :1] ** 2 / 2])
+        return stats.gumbel_r.logpdf(latent).sum(axis=1)
+
+    rng = np.random.default_rng(SHIFT)
+    start = stats.gumbel_r.rvs(size=(1000, 6), random_state=rng)
+    start[:, 1:] += start[:, :1] ** 2 / 2
+    points, proposal = widened_draws(Target(logpost), start, 10_000, rng, 1.5)
+    weights = np.exp(logpost(points) - proposal)
+    tail = points[:, 0] > stats.gumbel_r.ppf(0.975)
+    assert np.average(tail, weights=weights) == pytest.approx(0.025, abs=0.006)
