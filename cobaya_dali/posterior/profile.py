@@ -17,6 +17,8 @@ DEEPEST, STEP, MOST_STEPS = 9.0, 0.25, 40
 LONGEST_STEP, HALVINGS = 0.33, 4
 # A point that lies lower than the profile by this in χ² shows another minimum, of so many at most.
 UNDERCUT, MOST_MINIMA = 1.0, 6
+# Its branch ends where it comes within this of one that has been traced.
+SAME_PATH = 0.05
 SEPARATE = "It has separate minima, and an interval spans the gaps between them."
 # The Δχ² of the usual intervals.
 THRESHOLDS = {"68%": 1.0, "95%": 3.84}
@@ -74,10 +76,11 @@ def trace(
     width, paths, curves = shortest_width(quantity(top.cloud)), [], list[tuple[Array, Array]]()
 
     def lowest(at: Array) -> Array:
-        return np.min([np.interp(at, *curve, np.inf, np.inf) for curve in curves], axis=0)
+        each = (np.interp(at, *curve, np.inf, np.inf) for curve in curves)
+        return np.min([np.full(len(at), np.inf), *each], axis=0)
 
     for _ in range(MOST_MINIMA):
-        paths.append(_branch(loglike, quantity, prior, top, height, width, rng))
+        paths.append(_branch(loglike, quantity, prior, top, height, width, lowest, rng))
         along = np.array([peak.point for peak in paths[-1]])
         curves.append((quantity(along), 2 * (height - loglike(along))))
         # No point lies below a whole profile, or beside it.
@@ -86,7 +89,7 @@ def trace(
         if not (missed.any() and width > 0):
             break
         aim = values[missed][depths[missed].argmin()]
-        top = Peak.of(_pulled(loglike, quantity, aim, width / 2), prior, points, rng)
+        top = Peak.of(_pulled(loglike, quantity, aim, width / 20), prior, points, rng)
     kept = [
         (value, peak)
         for path, (own, heights) in zip(paths, curves, strict=True)
@@ -103,9 +106,10 @@ def _branch(
     top: Peak,
     height: float,
     width: float,
+    known: Density,
     rng: np.random.Generator,
 ) -> list[Peak]:
-    """The peaks on both sides of `top`, until they lie far below the `height` of the best.
+    """The peaks on both sides of `top`, until they lie far below `height`, or on the `known` Δχ².
 
     Each is found under a penalty that pulls the quantity. Whatever value that leaves it at, the
     point is the highest with this value.
@@ -125,6 +129,8 @@ def _branch(
             if not moved > 0.02 * step:
                 break
             before, root = root, root_at(peak)
+            if root**2 > known(np.array([value + sign * moved]))[0] - SAME_PATH:
+                break
             found.insert(0 if sign < 0 else len(found), last := peak)
             if root**2 > 1.05 * DEEPEST:
                 break
