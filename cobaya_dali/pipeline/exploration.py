@@ -1,8 +1,9 @@
 """Looking for further modes, where the input's starting region is much wider than the posterior."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -81,6 +82,7 @@ class Known:
     frame: Affine
     log_mass: float
     built: Built | None = None
+    _drawn_in: dict[Call, bool] = field(default_factory=dict)
 
     @classmethod
     def around(cls, call: Call, sample: Array, prior: Prior, built: Built | None = None) -> "Known":
@@ -112,23 +114,30 @@ class Known:
         depth = 2 * (self.call.logpost - call.logpost)
         return bool(self.built and depth > GAUSSIAN_SHARE * np.square(self.frame(call.point)).sum())
 
-    def draws_in(self, call: Call, widths: Array) -> bool:
-        """Whether the residuals at `call`, taken as linear, point back to this peak."""
+    def draws_in(self, call: Call, widths: Array, waiting: Sequence[Call]) -> bool:
+        """Whether the residuals at `call`, taken as linear, point back to this peak.
+
+        The `waiting` calls are judged with it, since long data make each look costly.
+        """
         if not (built := self.built) or not built.stage or built.levels.runs.names:
             return False
         terms, training = built.levels.direct.terms, built.stage.training
-        if terms.opaque:
-            return False
-        near = [c for c, is_near in zip(training.calls, training.near, strict=True) if is_near]
+        if terms.opaque or call in self._drawn_in:
+            return self._drawn_in.get(call, False)
+        asked = [call, *(other for other in waiting if other not in self._drawn_in)]
+        near = list(compress(training.calls, training.near))
         near, centre = near[-8 * len(widths) :], max(near, key=lambda c: c.logpost)
-        rows = terms.rows([*near, call], centre)[0][:-1]
-        moves = (built.prior.into_bounds(points_of([*near, call])) - centre.point) / widths
-        design = np.column_stack([moves[:-1], np.ones(len(near))])
-        slopes = np.linalg.lstsq(design, rows[:-1], rcond=None)[0][:-1]
+        own, rows = np.split(terms.rows([*near, *asked], centre)[0][:-1], [len(near)])
+        points = built.prior.into_bounds(points_of([*near, *asked]))
+        design, moves = np.split((points - centre.point) / widths, [len(near)])
+        slopes = np.linalg.lstsq(np.column_stack([design, np.ones(len(near))]), own, rcond=None)[0][
+            :-1
+        ]
         # In a direction that the data leave free, any move is as good as another.
         matrix = slopes @ slopes.T + np.eye(len(widths))
-        missed = np.linalg.solve(matrix, slopes @ (rows[-1] - moves[-1] @ slopes))
-        return bool(np.abs(missed).max() < LEADS_BACK)
+        missed = np.linalg.solve(matrix, slopes @ (rows - moves @ slopes).T)
+        self._drawn_in.update(zip(asked, np.abs(missed).max(axis=0) < LEADS_BACK, strict=True))
+        return bool(self._drawn_in[call])
 
 
 class Exploration:
@@ -156,6 +165,7 @@ class Exploration:
         self._widths = np.maximum(region.widths, 8 * first.draws.std(axis=0))
         self._opaque = first.levels.direct.terms.opaque
         self._started: list[Call] = []
+        self._waiting: list[Call] = []
         self.complete = True
 
     @property
@@ -180,7 +190,9 @@ class Exploration:
                 return
 
     def _is_known(self, call: Call) -> bool:
-        return any(p.holds(call) or p.draws_in(call, self._widths) for p in self.peaks)
+        return any(
+            p.holds(call) or p.draws_in(call, self._widths, self._waiting) for p in self.peaks
+        )
 
     def _fresh_starts(self) -> Iterator[Call]:
         """High calls far from earlier starts. Each new mode earns another round of draws."""
@@ -193,6 +205,7 @@ class Exploration:
                 return
             drawn = calls(spread_over(self._region.sources, self._prior, size, self._rng))
             waiting = sorted((c for c in drawn if not c.failure), key=lambda call: -call.logpost)
+            self._waiting = waiting
             while waiting:
                 seen = points_of([*self._started, *(peak.call for peak in self.peaks)])
                 offsets = (points_of(waiting)[:, None] - seen) / self._widths
