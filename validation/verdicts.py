@@ -1,6 +1,6 @@
 """The verdict's record: python validation/verdicts.py [outside] [FIRST_SEED COUNT]
 
-Thresholds were set on the generated seeds below 3000, so those prove nothing.
+Rules were set on the generated seeds below 6000, so those prove nothing.
 """
 
 import sys
@@ -22,7 +22,7 @@ def on_generated_problems(first, count):
 
 
 if __name__ == "__main__":
-    words = sys.argv[1:] or ["outside", "3000", "152"]
+    words = sys.argv[1:] or ["outside", "6000", "154"]
     if "outside" in words:
         print_verdicts(run_all(on_outside_problems()))
     if numbers := [int(word) for word in words if word.isdigit()]:

@@ -148,8 +148,11 @@ class Refinement(Generic[T]):
         walls = self.stage.training.walls
         if not walls.planes.size:
             return 0.0
-        crossed = walls.crossings(sample.points, self._calls.prior, self._rng)[1]
-        return 2 * sample.shift(np.where(crossed, -np.inf, 0.0)) / (2 + self._confirmed)
+        beyond = walls.crossings(sample.points, self._calls.prior, self._rng)[0]
+        # Mass beyond a wall would lengthen a tail, which moves its quantile the most.
+        absent = np.append(np.zeros(len(sample.points)), np.full(len(beyond), -np.inf))
+        shift = Marginals(np.vstack([sample.points, beyond])).shift(absent)
+        return 2 * shift / (2 + self._confirmed)
 
     def _advance(self, batch: list[Call]) -> None:
         tested = self.stage

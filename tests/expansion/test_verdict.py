@@ -121,3 +121,19 @@ def test_a_build_that_is_cut_short_gets_no_benefit_of_the_doubt():
     assert assess(checks, 6, fixed=False).verdict == "reliable"
     short = assess(checks, 6, fixed=False, cut_short=True)
     assert short.verdict == "approximate" and "Raise `max_calls`" in str(short)
+
+
+@pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 3))
+def test_an_oblique_wall_in_a_tail_does_not_shut_out_too_much(seed):
+    def mean(a, b, c, d):
+        return np.full(4, np.nan) if 0.4 * a - 0.9 * c > 1.5 else [a, b, c, d]
+
+    info = gaussian_input(
+        dict.fromkeys("abcd", (-9, 9)), mean=mean, covariance=[1] * 4, data=[0] * 4
+    )
+    for block in info["params"].values():
+        block["ref"] = 0.3
+    surrogate = build(info, seed=seed)
+    draws = np.random.default_rng(0).normal(size=(20_000, 4))
+    allowed = draws[0.4 * draws[:, 0] - 0.9 * draws[:, 2] < 1.5]
+    assert np.isinf(surrogate.loglike(allowed)).mean() < 0.015 and surrogate.verdict == "reliable"
