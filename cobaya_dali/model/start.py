@@ -69,6 +69,11 @@ def starting_points(
         if attempt % 50 == 49 and prior.allows(np.array(trials)).sum() >= START_ATTEMPTS:
             break
     yield from np.array(trials)[prior.allows(np.array(trials))][:START_ATTEMPTS]
+    # Far from the peak χ² can be so huge that it passes for a failure, so the prior is tried too.
+    own = np.random.default_rng(0)
+    spread = np.transpose([pdf.rvs(START_ATTEMPTS, random_state=own) for pdf in prior.pdfs])
+    spread = np.where([name in fiducial for name in prior.names], middle, spread)
+    yield from spread[prior.allows(spread)]
 
 
 def guessed_steps(model: Model, prior: Prior) -> Array:

@@ -223,3 +223,10 @@ def test_a_heavy_tailed_prior_on_a_parameter_that_the_data_ignore():
     np.testing.assert_allclose(
         np.percentile(points, [25, 75], axis=0), [[0.933, -1], [1.067, 1]], rtol=0.12
     )
+
+
+def test_a_start_whose_chi2_passes_for_a_failure_is_left_for_the_prior():
+    like = {"mean": "lambda x: [np.expm1(x), x]", "covariance": [0.01, 0.01], "data": [0, 0]}
+    info = gaussian_input({"x": (-60, 100)}, **like)
+    info["params"]["x"]["ref"] = 90
+    assert build(info).draws.std() == pytest.approx(0.1 / 2**0.5, rel=0.2)
