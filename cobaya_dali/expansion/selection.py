@@ -175,6 +175,7 @@ def _in_tails(points: Array, sample: Array, share: float) -> Array:
     return (points >= end) & (points <= np.maximum(middle + TAIL_LENGTH * (end - middle), last))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _least_sure(features: Array, given: int, more: int) -> list[int]:
     """After the first `given` rows, each row that those before it leave most uncertain."""
     variances, taken = np.square(features).sum(axis=1), list[int]()
