@@ -100,9 +100,11 @@ def test_a_cliff_along_the_end_of_an_external_prior_is_found_early():
     for block in info["params"].values():
         block["ref"] = -0.2
     surrogate = build(info | {"prior": {"end": "lambda a, b: 0 if a + b < 1 else -np.inf"}})
-    assert surrogate.verdict == "reliable" and surrogate.n_calls < 90
-    errors = surrogate.loglike(surrogate.draws) - loglike(surrogate.draws)
-    assert errors.std() < 0.1
+    assert surrogate.verdict == "reliable" and surrogate.n_calls < 60
+    draws = forecast.samples(surrogate).samples[:, :3]
+    weights = np.exp(loglike(draws) - surrogate.loglike(draws))
+    moves = quantiles(draws, weights) - quantiles(draws, np.ones(len(draws)))
+    assert np.abs(moves / draws.std(axis=0)).max() < 0.15
 
 
 def test_a_model_beyond_any_fit_is_not_called_reliable():
