@@ -166,10 +166,15 @@ def program(name):
     return str(Path(sys.executable).with_name(name))
 
 
-def command(name, *arguments, **keywords):
-    """Run one of the environment's programs; both streams arrive in `stdout`."""
+def command(name, *arguments, env=os.environ, **keywords):
+    """Run one of the environment's programs; both streams arrive in `stdout`.
+
+    Cobaya's grid and `mpiexec` start further programs by name, so its folder leads the PATH.
+    """
+    folders = [str(Path(sys.executable).parent), *os.get_exec_path(env)]
     return subprocess.run(
         [program(name), *map(str, arguments)],
+        env={**env, "PATH": os.pathsep.join(folders)},
         text=True,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
