@@ -8,7 +8,7 @@ from typing import Any
 
 from cobaya.input import update_info
 from cobaya.log import LoggedError, logger_setup
-from cobaya.model import Model
+from cobaya.model import Model, as_requirement_list
 from cobaya.parameterization import expand_info_param
 from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
 
@@ -59,7 +59,7 @@ def info_of(model: Model) -> dict[str, Any]:
         for name, options in (info.get(block) or {}).items():
             options["stop_at_error"] = components[name].stop_at_error
     for options in (*info["likelihood"].values(), *(info.get("theory") or {}).values()):
-        if isinstance(options.get("requires"), Mapping):
+        if options.get("requires"):
             options["requires"] = list(_with_popped_options(model, options["requires"]))
     return info
 
@@ -76,18 +76,35 @@ def detached(model: Model) -> Iterator[None]:
             component.provider = model.provider
 
 
-def _with_popped_options(model: Model, requires: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """CAMB and CLASS pop some options out of the input itself; take those from their records."""
+def _with_popped_options(model: Model, requires: Any) -> Iterator[tuple[str, Any]]:
+    """CAMB and CLASS pop some options out of the input itself; take those from their records.
+
+    The options may have reached the code under another name, through a theory's `must_provide`.
+    """
+    requested = model.requested()
     codes = [theory for theory in model.theory.values() if isinstance(theory, BoltzmannBase)]
     merged = {key: options for code in codes for key, options in code.requested().items()}
-    for name, options in requires.items():
-        family = "Pk_grid" if name == "Pk_interpolator" else name
+    received = {
+        id(r.options): r.name
+        for c in codes
+        for r in requested.get(repr(c), ())
+        if r.options is not None
+    }
+    at_code = {
+        r.name: received[id(r.options)]
+        for requests in requested.values()
+        for r in requests
+        if id(r.options) in received
+    }
+    for name, options in as_requirement_list(requires):
+        product = at_code.get(name)
+        family = "Pk_grid" if product == "Pk_interpolator" else product
         keys = [key for key in merged if isinstance(key, tuple) and key[0] == family]
         for key in keys:
             linearity = {"nonlinear": key[1]} if family == "Pk_grid" else {}
             yield name, {**merged[key], **linearity, "vars_pairs": [key[-2:]]}
         if not keys:
-            yield name, dict(merged[name]) if name == BY_PAIR and name in merged else options
+            yield name, dict(merged[BY_PAIR]) if product == BY_PAIR else options
 
 
 def params_of(model: Model) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Mapping
+from enum import Enum
 from numbers import Real
 from typing import Any
 
@@ -50,8 +51,27 @@ def _hashable(name: Any) -> Any:
     return tuple(map(_hashable, name)) if isinstance(name, list | tuple) else name
 
 
+def is_value(item: Any) -> bool:
+    """Whether its text tells all about it. That of a live object, like CAMB's results, does not."""
+    if isinstance(item, Mapping):
+        return all(map(is_value, item.items()))
+    if isinstance(item, list | tuple):
+        return all(map(is_value, item))
+    return item is None or isinstance(item, Enum) or type(item).__eq__ is not object.__eq__
+
+
 def as_json(value: Any) -> str:
-    return json.dumps(value, default=lambda item: getattr(item, "tolist", item.__repr__)())
+    try:
+        return json.dumps(value, default=_plain)
+    except TypeError:  # JSON has no keys such as tuples
+        return json.dumps(_plain(value))
+
+
+def _plain(item: Any) -> Any:
+    try:
+        return item.tolist() if hasattr(item, "tolist") else repr(item)
+    except Exception:  # CAMB's results, for one, refuse to be shown
+        return f"<{type(item).__name__}>"
 
 
 def signature(method: str, arguments: tuple[Any, ...], keywords: Mapping[str, Any]) -> str:

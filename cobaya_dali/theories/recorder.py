@@ -17,7 +17,7 @@ from cobaya_dali.expansion.store import Record
 from cobaya_dali.model.running import Runner
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.theories import boltzmann
-from cobaya_dali.theories.nested import NoArray, as_json, flatten, signature
+from cobaya_dali.theories.nested import NoArray, as_json, flatten, is_value, signature
 
 
 class Unrecordable(Exception):
@@ -86,7 +86,8 @@ class Recorder:
         asker, started = wiring.name_of(current), time.perf_counter()
         if self.held is None or self._is_outer(asker, name):
             key = signature(method, arguments, keywords)
-            self._questions.setdefault((asker, key), Question(asker, name, key, ask))
+            again = ask if is_value((arguments, keywords)) else partial(_refuse, method)
+            self._questions.setdefault((asker, key), Question(asker, name, key, again))
         try:
             return ask()
         finally:
@@ -102,7 +103,7 @@ class Recorder:
         return served and self._wiring.name_of(supplier) in inside
 
     def opaque(self) -> dict[str, list[str]]:
-        """After the first call: for each component, the theories that gave it more than arrays."""
+        """After the first call: for each component, the theories it trades objects with."""
         found = defaultdict(list)
         for question in self._questions.values():
             try:
@@ -176,6 +177,11 @@ class Recorder:
             arrays |= boltzmann.read_products(supplier, {key: options})
         asks = {question.key: question.ask for question in self._questions.values()}
         return arrays, {key: flatten(ask(), key, arrays) for key, ask in sorted(asks.items())}
+
+
+def _refuse(method: str) -> None:
+    """An answer that depends on a live object cannot stand for the same question asked later."""
+    raise NoArray(f"{method} is handed an object")
 
 
 def as_numbers(value: Any) -> Array:
