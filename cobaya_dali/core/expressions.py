@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from cobaya_dali.core.sizes import TooLarge, size_of
+
 LONGEST = 2000
-# A whole number to a higher power than this is no float, and takes Python very long to form.
-LARGEST_WHOLE_POWER = 400
+# Well within Python's recursion limit, so that a string is judged alike wherever that is done.
+DEEPEST = 150
 
 _CONSTANTS = {"np.e", "np.inf", "np.pi"}
 _ELEMENTARY = (
@@ -39,12 +41,21 @@ class _Refused(Exception):
 
 def regenerated(source: Any) -> str | None:
     """`source` written anew, or None unless it is a lambda of numbers and elementary functions."""
+    function = parsed(source)
+    return None if function is None else ast.unparse(function)
+
+
+def parsed(source: Any) -> ast.Lambda | None:
+    """The new tree of `regenerated`. From floats, it makes nothing that is too large to hold."""
     if not isinstance(source, str) or len(source) > LONGEST:
         return None
     try:
-        return ast.unparse(_function(ast.parse(source.strip(), mode="eval").body))
-    except (_Refused, SyntaxError, ValueError, RecursionError, MemoryError):
+        tree = ast.parse(source.strip(), mode="eval").body
+        function = _function(_shallow(tree))
+        size_of(function, {})
+    except (_Refused, TooLarge, SyntaxError, ValueError, RecursionError, MemoryError):
         return None
+    return function
 
 
 def required_arguments(source: str) -> set[str]:
@@ -53,6 +64,15 @@ def required_arguments(source: str) -> set[str]:
     assert isinstance(function, ast.Lambda)
     names = [argument.arg for argument in function.args.args]
     return set(names[: len(names) - len(function.args.defaults)])
+
+
+def _shallow(tree: ast.expr) -> ast.expr:
+    level: list[ast.AST] = [tree]
+    for _ in range(DEEPEST):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise _Refused
+    return tree
 
 
 def _function(node: ast.expr) -> ast.Lambda:
@@ -86,12 +106,10 @@ def _number(node: ast.expr, names: set[str]) -> ast.expr:
             return ast.Name(name)
         case ast.Attribute() if (dotted := _dotted(node)) in _CONSTANTS:
             return _known(dotted)
-        case ast.Subscript(ast.Name(name), index) if name in names and _is_small(index):
+        case ast.Subscript(ast.Name(name), index) if name in names and _is_index(index):
             return ast.Subscript(ast.Name(name), _number(index, set()))
         case ast.UnaryOp(operator, operand):
             return ast.UnaryOp(_operator(operator), part(operand))
-        case ast.BinOp(left, ast.Pow(), right) if not _is_quick_power(left, right):
-            raise _Refused
         case ast.BinOp(left, operator, right):
             return ast.BinOp(part(left), _operator(operator), part(right))
         case ast.BoolOp(operator, values):
@@ -125,29 +143,6 @@ def _known(dotted: str) -> ast.expr:
     return ast.Attribute(_known(owner), last) if owner else ast.Name(last)
 
 
-def _is_small(node: ast.expr) -> bool:
+def _is_index(node: ast.expr) -> bool:
     node = node.operand if isinstance(node, ast.UnaryOp) else node
-    value = node.value if isinstance(node, ast.Constant) else None
-    return isinstance(value, int) and value <= LARGEST_WHOLE_POWER
-
-
-def _is_quick_power(base: ast.expr, exponent: ast.expr) -> bool:
-    literal = isinstance(base, ast.Constant | ast.UnaryOp) and _is_small(exponent)
-    inner = any(isinstance(getattr(node, "op", None), ast.Pow) for node in ast.walk(base))
-    return _is_real(base) or _is_real(exponent) or (literal and not inner)
-
-
-def _is_real(node: ast.expr) -> bool:
-    """Whether a value cannot be one of Python's unbounded whole numbers. Parameters are real."""
-    match node:
-        case ast.Constant(value):
-            return isinstance(value, float)
-        case ast.BinOp(left, operator, right):
-            return isinstance(operator, ast.Div) or _is_real(left) or _is_real(right)
-        case ast.UnaryOp(ast.UAdd() | ast.USub(), operand):
-            return _is_real(operand)
-        case ast.IfExp(_, body, otherwise):
-            return _is_real(body) and _is_real(otherwise)
-        case ast.Call(ast.Name(), arguments):
-            return all(map(_is_real, arguments))
-    return isinstance(node, ast.Name | ast.Subscript | ast.Attribute | ast.Call)
+    return isinstance(node, ast.Constant) and isinstance(node.value, int)

@@ -27,6 +27,7 @@ TOUCH = "open('touched', 'w').close()"
         "lambda a, b, c=-2: stats.norm.logpdf(np.log(a), loc=c, scale=2 ** -1) + 10**b",
         "lambda a, b: max(a, b) ** 2 / min([a, 3]) % 5 if 0 < a <= b or not b else (-2) ** 3",
         "lambda a, b: np.array([a, np.hypot(a, b)])  # a remark",
+        "lambda a, b, n=3: 10**10 * a**n + 2 ** (a > b) + np.power(10, n) + np.square(n) ** b",
     ],
 )
 def test_arithmetic_keeps_its_meaning(source):
@@ -53,6 +54,11 @@ def test_arithmetic_keeps_its_meaning(source):
         "lambda a: [a] * 10**12",
         "lambda a: 9**9**9**9",
         "lambda a: ((a > 0) + 8) ** ((a > 0) + 8) ** 9",
+        "lambda a, n=9: n**n**n**n",
+        "lambda a: np.power(10**30, 10**30)",
+        "lambda a: np.array([10**30]) ** np.abs(10**30)",
+        "lambda a: " + "np.square(" * 60 + "10**30" + ")" * 60,
+        "lambda a: max([a], [a]) * 10**10",
         "import_module('mine').prior",
     ],
 )
@@ -125,6 +131,65 @@ def test_no_field_of_a_parameter_is_run(entry):
     rewritten(change)
     use_in_every_way("s.npz")
     assert not Path("touched").exists()
+
+
+def chained(first, step, count=1):
+    """Parameters v0, v1, ..., each the function `step` of the one before, and a prior on them."""
+    params = {"v0": {"value": first}}
+    for i in range(count):
+        params[f"v{i + 1}"] = {"value": f"lambda v{i}: {step.format(v=f'v{i}')}", "derived": False}
+
+    def change(header, _):
+        header["surrogate"]["params"] |= params
+        header["surrogate"]["priors"] = {"last": f"lambda v{count}: -np.array(v{count}[1]) ** 2"}
+
+    return change
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        ("lambda a: [a, a]", "{v} * 10**10"),
+        ("lambda a: (a, a)", "((1 > 0) + (1 > 0)) * {v}", 50),
+        ("lambda a: [a, a]", "{v} + {v}", 50),
+        ("lambda a: [a, a]", "np.array([{v}, {v}])", 50),
+        ("lambda a: [a]", "np.array([{v}]) + np.array([{v}, {v}])", 30),
+        ("lambda a: 9", "{v} ** {v}", 4),
+        ("lambda a: 3 if a > 0 else a", "{v} * {v}", 50),
+        ("lambda a: [9, a]", "[{v}[0] ** {v}[0]]", 4),
+        (9, "{v} ** {v}", 4),
+        ("lambda v1: v1", "{v}"),
+    ],
+)
+def test_functions_that_feed_each_other_without_bound_are_refused(chain):
+    rewritten(chained(*chain))
+    with pytest.raises(DALIError, match="without bound"):
+        load("s.npz")
+
+
+def test_functions_that_rest_on_each_other_by_countless_paths_are_refused():
+    names = ["a", "b", *(f"v{i}" for i in range(80))]
+    params = {
+        name: {"derived": f"lambda {one}, {other}: {one} + {other}"}
+        for one, other, name in zip(names, names[1:], names[2:], strict=False)
+    }
+    rewritten(lambda header, _: header["surrogate"]["params"].update(params))
+    with pytest.raises(DALIError, match="without bound"):
+        load("s.npz")
+
+
+@pytest.mark.parametrize(
+    ("chain", "second"),
+    [
+        (("lambda a, b: np.array([a, b])", "{v} * 2 + {v} ** 2 / 10**10", 3), 16),
+        (("lambda a, b: [a, b]", "[{v}[1], 3 * {v}[0]]", 5), 27),
+        (("lambda a: [a]", "2 * {v} + {v}", 2), 1),
+    ],
+)
+def test_ordinary_vectors_pass_through_several_parameters(chain, second):
+    rewritten(chained(*chain))
+    model = get_model({"likelihood": {"cobaya_dali.DALILikelihood": {"file": "s.npz"}}})
+    assert model.logpriors([1, 2])[1] == pytest.approx(-(second**2))
 
 
 def test_a_distribution_is_no_way_to_call_other_functions():
