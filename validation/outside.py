@@ -1,4 +1,4 @@
-"""Other people's problems: ten of NIST's nonlinear regressions, and four of posteriordb.
+"""Other people's problems: eleven of NIST's nonlinear regressions, and four of posteriordb.
 
 Each is a JSON file with its `source`, `model`, Cobaya `params`, `data` and `exact` quantiles. The
 files are not part of the project: point OUTSIDE_PROBLEMS at their folder.
@@ -16,7 +16,7 @@ from scipy.integrate import odeint
 
 FOLDER = Path(os.environ.get("OUTSIDE_PROBLEMS", "."))
 NIST = ["DanWood", "Misra1a", "BoxBOD", "MGH09", "Rat43", "MGH17", "Thurber"]
-NIST += ["MGH10", "Bennett5", "Lanczos3"]
+NIST += ["MGH10", "Bennett5", "Lanczos3", "Nelson"]
 GAUSSIAN = [*NIST, "gp_regr", "lotka_volterra", "one_comp_mm_elim_abs"]
 ALL = [*GAUSSIAN, "low_dim_gauss_mix"]
 
@@ -34,7 +34,7 @@ def reference(case):
 def _regression(problem):
     formula = re.fullmatch(r"y ~ normal\((.*), sigma\)", problem["model"])[1]
     data = problem["data"]
-    known = {"x": np.array(data["x"]), "exp": np.exp}
+    known = {name: np.array(data[name]) for name in data if name.startswith("x")} | {"exp": np.exp}
     mean = eval(f"lambda {', '.join(problem['params'])}: {formula}", known)
     variances = np.full(len(data["y"]), data["sigma"] ** 2)
     return {"mean": mean, "covariance": variances, "data": np.array(data["y"])}
