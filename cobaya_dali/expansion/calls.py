@@ -52,7 +52,8 @@ def logposts_of(calls: Iterable[Call]) -> Array:
 class Calls:
     """Calls of a `source`. A call's log-posterior is its likelihoods plus the `background`.
 
-    `upgrade` is applied to each record from the `store`.
+    `upgrade` is applied to each record from the `store`. A periodic parameter may be asked for
+    at any value; a call's point lies within the present bounds of the `prior`.
     """
 
     def __init__(
@@ -100,6 +101,17 @@ class Calls:
     def remaining(self) -> float:
         return np.inf if self.budget is None else self.budget - self.own
 
+    @property
+    def _asked(self) -> list[Array]:
+        """The calls' points as they were asked for, which `centre_on` leaves alone."""
+        return [np.frombuffer(key) for key in self._done]
+
+    def centre_on(self, point: Array) -> None:
+        """Move the prior's periods, and the calls into them. Earlier fits are then void."""
+        self.prior.centre_on(point)
+        for call in self._done.values():
+            call.point[:] = self.prior.into_bounds(call.point)
+
     def begin(self, point: Array) -> Call:
         """Try a first call, whose record also holds what all calls share, such as the data."""
         return self._evaluate(point[None], first=True)[0]
@@ -119,14 +131,13 @@ class Calls:
         if all(self.store.has(x, False) for x in missing):
             return []
         self._searched = True
-        unasked = next(self.store.others([*points_of(self.all), *(points + 0.0)]), None)
-        return list(self.store.others(points_of(self.all))) if unasked else []
+        unasked = next(self.store.others([*self._asked, *(points + 0.0)]), None)
+        return list(self.store.others(self._asked)) if unasked else []
 
     def adopt(self, records: Iterable[Record]) -> list[Call]:
         """Enter calls that were made elsewhere, where the prior allows them. They cost nothing."""
         new = {r["point"].tobytes(): r for r in records if r["point"].tobytes() not in self._done}
-        points = np.array([record["point"] for record in new.values()])
-        levels = self._background(points) if new else np.empty(0)
+        levels = self._levels([record["point"] for record in new.values()])
         adopted = {
             key: self._enter(record["point"], False, self._upgrade(record), level)
             for (key, record), level in zip(new.items(), levels, strict=True)
@@ -147,8 +158,7 @@ class Calls:
         """
 
         def source(points: Sequence[Array], first: bool) -> Iterator[tuple[int, Record]]:
-            calls = self(self.prior.into_bounds(np.array(points)))
-            return enumerate(call.record() for call in calls)
+            return enumerate(call.record() for call in self(np.array(points)))
 
         budget = None if self.budget is None else int(self.remaining)
         part = type(self)(source, prior, background=background, budget=budget)
@@ -164,7 +174,7 @@ class Calls:
         """`point`, or that of a stored call which differs from it by less than `tolerance`."""
         if self.store is None or self.store.has(point, False):
             return point
-        stored = (record["point"] for record in self.store.others(points_of(self.all)))
+        stored = (record["point"] for record in self.store.others(self._asked))
         return next((x for x in stored if (np.abs(x - point) < tolerance).all()), point)
 
     def failures(self) -> dict[str, int]:
@@ -183,7 +193,7 @@ class Calls:
                 f"`max_calls: {self.budget}` is too few: this build needs at least "
                 f"{len(self._done) + len(new)} calls to expand the model. Raise it."
             )
-        levels = self._background(np.array(list(new.values()))) if new else np.empty(0)
+        levels = self._levels(list(new.values()))
         level_at, found = dict(zip(new, levels, strict=True)), dict[bytes, Call]()
         for key, point in new.items():
             if self.store and (record := self.store.get(point, first)) is not None:
@@ -199,16 +209,19 @@ class Calls:
         self._done.update({key: found[key] for key in new})
         return [self._done[point.tobytes()] for point in points]
 
+    def _levels(self, points: list[Array]) -> Array:
+        return self._background(self.prior.into_bounds(np.array(points))) if points else np.empty(0)
+
     def _enter(self, point: Array, first: bool, record: Record, level: float) -> Call:
-        seconds = float(record["seconds"])
+        seconds, inside = float(record["seconds"]), self.prior.into_bounds(point).copy()
         self.warnings.update(record["warnings"].tolist() if "warnings" in record else ())
         if "failure" in record:
             return Call(
-                point, np.empty(0), -np.inf, str(record["failure"]), seconds, lambda: record
+                inside, np.empty(0), -np.inf, str(record["failure"]), seconds, lambda: record
             )
         logpost = float(record["loglikes"].sum() + level)
         keeper = self._keep(point, first, record)
-        return Call(point, record["loglikes"], logpost, None, seconds, keeper)
+        return Call(inside, record["loglikes"], logpost, None, seconds, keeper)
 
     def _keep(self, point: Array, first: bool, record: Record) -> Callable[[], Record]:
         self._bytes += size_of(record)

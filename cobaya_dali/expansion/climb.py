@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.limits import count_monomials
-from cobaya_dali.expansion.calls import Call, Calls
+from cobaya_dali.expansion.calls import Call, Calls, points_of
 from cobaya_dali.expansion.guide import Guide
 from cobaya_dali.expansion.local import Local
 from cobaya_dali.expansion.steps import allowed_offset, largest_scales, neighbours
@@ -53,7 +53,8 @@ class Surface(Protocol):
 class Summit:
     """The best `call`, the steps that change χ² by about 1 there, and a model of the posterior.
 
-    `flat` marks the parameters that changed nothing, and `cloud` is that of `Guide`.
+    `logpost` repeats with any period. `flat` marks the parameters that changed nothing, and
+    `cloud` is that of `Guide`.
     """
 
     call: Call
@@ -65,10 +66,11 @@ class Summit:
 
 
 class Climb:
-    """Moves the parameters `columns`, within the prior and any `box`.
+    """Moves the parameters `columns`, within the prior and any `box`: a centre and half-widths.
 
     `background` is the log-prior and whatever else is known without a call. `scales` are a guess
     of the steps that change χ² by 1. Where calls are cheap, a `thorough` climb goes nearer.
+    A periodic parameter has no bounds here: each model sees the period about its own call.
     """
 
     def __init__(
@@ -82,8 +84,9 @@ class Climb:
         box: tuple[Array, Array] | None = None,
         thorough: bool = False,
     ) -> None:
-        self._calls, self._surface, self._background = calls, surface, background
-        self._columns, self._box = columns, box or (calls.prior.lower, calls.prior.upper)
+        self._calls, self._prior, self._surface = calls, calls.prior, surface
+        self._background: Density = lambda points: background(calls.prior.into_bounds(points))
+        self._columns, self._box = columns, box
         self._caps = largest_scales(calls.prior)
         self._scales = np.minimum(scales, self._caps)
         self._strictness = THOROUGH if thorough else 1.0
@@ -123,8 +126,11 @@ class Climb:
         return self._summit(guide, True)
 
     def _summit(self, guide: Guide, reached: bool) -> Summit:
+        def logpost(points: Array) -> Array:
+            return guide.logpost(self._prior.nearest_to(guide.here.point, points))
+
         flat = guide.flat & self._flat
-        return Summit(guide.here, self._scales, guide.logpost, flat, guide.cloud, reached)
+        return Summit(guide.here, self._scales, logpost, flat, guide.cloud, reached)
 
     def _sizes(self, start: Call, answers: list[Call], count: int) -> Array:
         """How many steps of Δχ² = 1 each of `count` probes is long; infinite where it failed."""
@@ -186,8 +192,8 @@ class Climb:
         """The model about `here`. It also brings the scales up to date."""
         columns, scales = self._columns, self._scales
         answered = [call for call in self._calls.answered if call is not here]
-        moves = np.array([(call.point - here.point) / scales for call in answered])
-        moves = moves.reshape(-1, len(scales))[:, columns]
+        points = self._prior.nearest_to(here.point, points_of(answered).reshape(-1, len(scales)))
+        moves = ((points - here.point) / scales)[:, columns]
         most = 2 * count_monomials(len(columns), 2) + 4
         nearest = np.argsort(np.square(moves).sum(axis=1), kind="stable")[:most]
         rows, chi2 = self._surface.rows([here, *(answered[i] for i in nearest)], here)
@@ -202,11 +208,18 @@ class Climb:
             residuals,
             opaque,
             self._background,
-            self._box,
+            self._bounds(here.point),
             self._caps,
         )
         self._scales = np.minimum(scales / np.clip(guide.steepness, 0.2, 5), self._caps)
         return guide
+
+    def _bounds(self, point: Array) -> tuple[Array, Array]:
+        lower, upper = self._prior.bounds_about(point)
+        if self._box is None:
+            return lower, upper
+        centre, room = self._prior.nearest_to(point, self._box[0]), self._box[1]
+        return np.maximum(centre - room, lower), np.minimum(centre + room, upper)
 
     def _doubtful(self, guide: Guide, here: Call) -> list[Array]:
         """Points along the directions in which the slopes are least known, the worst first."""
@@ -220,5 +233,5 @@ class Climb:
             offset = np.zeros(len(here.point))
             offset[self._columns] = direction / sigma * size * guide.scales[self._columns]
             offset *= 1 if guide.pull @ (offset / guide.scales) >= 0 else -1
-            points.append(here.point + allowed_offset(self._calls.prior, here.point, offset))
+            points.append(here.point + allowed_offset(self._prior, here.point, offset))
         return points

@@ -41,6 +41,7 @@ def find_peak(
     for _ in range(MAX_ITERATIONS):
         if calls.remaining < reserve + len(scales) + 1:
             break
+        calls.centre_on(here.point)
         residuals = residuals_about(here)
         slopes = _slopes(calls, here, residuals, length * scales) / length
         matrix, target = _quadratic(slopes, residuals(here), background, here.point, scales)

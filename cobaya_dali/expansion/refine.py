@@ -12,6 +12,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.expansion.calls import Call, Calls, logposts_of, points_of
 from cobaya_dali.expansion.estimate import Errors, Relief, Sensitivity, posterior_edge
 from cobaya_dali.expansion.goal import FEWEST_IN_ROUND, Goal
+from cobaya_dali.expansion.seams import Cut, cut_by_seams
 from cobaya_dali.expansion.selection import Selector, twins_of
 from cobaya_dali.expansion.sieve import Sieve
 from cobaya_dali.expansion.training import Approximation, Family, Training, unclustered
@@ -81,9 +82,11 @@ class Refinement(Generic[T]):
         if as_test:
             self._advance(batch)
 
-    def run(self, goal: Goal, report: Callable[[Check], None] = lambda check: None) -> None:
-        """Go on until `goal` is met or the calls are spent."""
-        while not self.is_settled(goal):
+    def run(
+        self, goal: Goal, report: Callable[[Check], None], stop: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Go on until `goal` is met, the calls are spent, or `stop` says so."""
+        while not (stop() or self.is_settled(goal)):
             made = self._calls.own
             if not (size := goal.size(made, self._calls.remaining, self.checks)):
                 return
@@ -122,7 +125,9 @@ class Refinement(Generic[T]):
         stalled = len(checks) > 2 and checks[-1].fresh.rms > 0.5 * checks[-3].fresh.rms
         noisy = stalled and checks[-1].misfit > 4 * goal.accuracy > checks[-1].fresh.rms / 15
         twins = min(TWINS, size // 3) if noisy and len(self._pairs) < 2 * MOST_TWINS else 0
-        beyond = self._beyond_walls(size // 3, goal)
+        beyond = np.vstack(
+            [self._beyond_walls(size // 3, goal), self._across_seams(size // 3, goal)]
+        )
         points = self.stage.selector.choose(
             size - twins - len(beyond), self._rng, testing=goal.primed and not checks
         )
@@ -135,6 +140,18 @@ class Refinement(Generic[T]):
             if pair[0] is not pair[1] and np.isfinite(logposts_of(pair)).all():
                 self._pairs += pair
         return [call for call in answers[: len(points)] if call not in known]
+
+    def _cut(self) -> Cut:
+        return cut_by_seams(self.stage.core, self.stage.approximation.height, self._calls.prior)
+
+    def _across_seams(self, most: int, goal: Goal) -> Array:
+        """Points that show the fit where the posterior comes back in."""
+        cut = self._cut()
+        return (
+            self._rng.permutation(cut.across)[:most]
+            if cut.shift > goal.accuracy
+            else cut.across[:0]
+        )
 
     def _beyond_walls(self, most: int, goal: Goal) -> Array:
         """Points that would show a wall to shut out too much."""
@@ -242,6 +259,7 @@ class Refinement(Generic[T]):
             stalled=len(batch) < MANY_TESTS
             and fresh.rms > max(STALLED_RMS, 0.7 * min(before, default=np.inf)),
             order=refit.weakest[0].basis.order if refit.weakest else 1,
+            seams=self._cut().shift,
         )
 
     def _scatter(self, relief: Relief, held_out: float) -> float | None:

@@ -48,7 +48,8 @@ class Check:
     a posterior that is `surrounded` by the calls. `walls` is the shift from not knowing just
     where the model begins to fail, and `failing` that from failures behind no wall. The best
     exact call has `beaten` the refit by so much in χ². It has `stalled` if its few fresh calls
-    found no less than those of the rounds before.
+    found no less than those of the rounds before. `seams` is the shift from mass that the fit
+    loses across the ends of a period.
     """
 
     calls: int
@@ -62,6 +63,7 @@ class Check:
     scatter: float | None
     order: int
     stalled: bool = False
+    seams: float = 0.0
 
     @property
     def tests(self) -> int:
@@ -81,7 +83,7 @@ class Check:
         floor = CROSSED_FLOOR * self.crossed.shift if self.crossed else 0.0
         # A peak that is higher by Δχ² may lie the root of that away.
         missed = np.sqrt(self.beaten) / 2 if self.is_beaten else 0.0
-        errors = [min(self.fresh_error, self._crossed.shift), floor, self.walls, missed]
+        errors = [min(self.fresh_error, self._crossed.shift), floor, self.walls, self.seams, missed]
         return float(np.fmin(np.max(errors), LARGEST_SHIFT))
 
     @property
@@ -153,11 +155,16 @@ def assess(
         )
     if last.walls > RELIABLE_ERROR:
         reasons.append("The calls have not pinned down where the model begins to fail.")
+    if last.seams > RELIABLE_ERROR:
+        reasons.append(
+            "The posterior winds round a periodic parameter, and the fit loses part of it. If that "
+            "is a phase, measure it from the middle of the data."
+        )
     if last.is_beaten:
         reasons.append(f"An exact call is better than it says, by {last.beaten:.3g} in chi2.")
     if not np.isfinite(last.fresh.shift):
         reasons.append("Too few of the last exact calls fell in the posterior to test it.")
-    elif last.error > max(RELIABLE_ERROR, last.failing, last.walls):
+    elif last.error > max(RELIABLE_ERROR, last.failing, last.walls, last.seams):
         reasons.append(
             f"The last exact calls imply a shift of {last.fresh.shift:.2f} sigma, and fitting them "
             f"moved the posterior by {min(last.moved, LARGEST_SHIFT):.2f} sigma."

@@ -69,16 +69,22 @@ class Approach:
         terms = self._levels.direct.terms
         return Climb(self._calls, terms, background, terms.columns, self._scales)
 
+    def _offsets(self, here: Call, points: Array) -> Array:
+        return self._prior.nearest_to(here.point, points) - here.point
+
     def _nearest(self, here: Call, scales: Array) -> list[Call]:
         """The answered calls, by their distance from `here` in the parameters that they resolve."""
         calls, columns = self._calls.answered, self._plan.columns
-        distances = np.square((points_of(calls) - here.point) / scales)[:, columns].sum(axis=1)
+        distances = np.square(self._offsets(here, points_of(calls)) / scales)[:, columns].sum(
+            axis=1
+        )
         return [here, *(calls[i] for i in np.argsort(distances, kind="stable") if distances[i] > 0)]
 
     def _needs_probes(self, start: Call) -> bool:
         """Whether too few calls lie within a few first steps of `start`."""
         near = self._nearest(start, self._prior.widths)[: 3 * len(self._plan.columns) + 3]
-        spread = np.abs((points_of(near) - start.point) / self._prior.widths)[:, self._plan.columns]
+        offsets = self._offsets(start, points_of(near))
+        spread = np.abs(offsets / self._prior.widths)[:, self._plan.columns]
         return (
             len(near) < 3 * len(self._plan.columns) + 3
             or (spread.max() > 0.1 and start not in self.surrounded)
@@ -112,7 +118,8 @@ class Approach:
             background = beside.around(here).logpost if direct.specs else prior.height
             start, inner = self._inner(here, scales, background, reach, stay)
             scales, promised = inner.scales, 2 * (inner.call.logpost - start.logpost)
-            move = float((np.abs(inner.call.point - here.point) / prior.widths)[plan.columns].max())
+            offset = self._offsets(here, inner.call.point)
+            move = float((np.abs(offset) / prior.widths)[plan.columns].max())
             arrived = is_close(promised, len(scales)) and move < 0.9 * reach
             spent = failures >= MOST_FAILURES or calls.remaining <= reserve + 1
             if stay or arrived or spent or stop(here):
@@ -149,7 +156,7 @@ class Approach:
         calls, start = runs.ledger(predict, background, here.point[None], budget)
         terms.anchor(start.record(), start)
         room = np.where(np.isin(np.arange(len(scales)), plan.columns), reach * prior.widths, np.inf)
-        box = np.maximum(here.point - room, prior.lower), np.minimum(here.point + room, prior.upper)
+        box = here.point, room
         climb = Climb(calls, terms, background, terms.columns, scales, box=box, thorough=True)
         found = climb.probed(start, np.diag(scales)[terms.columns])
         return start, found if stay else climb.climbed(start, 0, 1, self._rng)

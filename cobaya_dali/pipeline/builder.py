@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment
 from cobaya_dali.expansion.calls import Call, points_of
 from cobaya_dali.expansion.climb import Summit
-from cobaya_dali.expansion.goal import Goal
+from cobaya_dali.expansion.estimate import posterior_edge
+from cobaya_dali.expansion.goal import FEWEST_IN_ROUND, Goal
 from cobaya_dali.expansion.refine import Refinement, Stage
 from cobaya_dali.expansion.search import is_absurd, search
 from cobaya_dali.expansion.store import TIMED_OUT
@@ -34,6 +36,8 @@ log = logging.getLogger("dali")
 
 # The share of the calls that the climb leaves for refinement.
 CLIMB_RESERVE = 0.4
+# A second climb needs so many calls for each parameter: probes on both sides, made again.
+CLIMB_CALLS_EACH = 6
 # A build goes on so many times if its chain has left the calls.
 SECOND_LOOKS = 4
 # Draws over the prior when the peak is no fit, and when a likelihood is only flat.
@@ -47,6 +51,10 @@ UNCHECKED = Assessment(
 )
 TIMEOUT_WALL = (
     "The posterior is cut where calls outlast `timeout`: raise that if they are only slow."
+)
+OFF_CENTRE = (
+    "The peak of a periodic parameter was found too late: give a better `ref`, or raise "
+    "`max_calls`."
 )
 
 # A verdict and its reason.
@@ -89,17 +97,31 @@ class Builder:
         self, summit: Summit, earlier: list[Call], ess: int | None, centre: Array | None = None
     ) -> Built:
         plan, levels, rng, calls = self.plan, self._levels, self._rng, self._calls
-        self._prior.centre_on(summit.call.point)
+        calls.centre_on(summit.call.point)
         levels.scales = summit.scales
         levels.direct.terms.anchor(self._ledger.shared, summit.call)
-        target = Target.of_height(summit.logpost, self._prior.natural)
+
+        def height(points: Array) -> Array:
+            return np.where(self._prior.allows(points), summit.logpost(points), -np.inf)
+
+        target = Target.of_height(height, self._prior.natural)
         seeds = scatter_about(summit.call.point, summit.scales / 2, target.logpost, rng)
         guess: Any = Approximation(target, Survey.of(target, seeds, None, rng), None)
         refinement = Refinement(calls, levels, guess, summit.scales, rng)
         refinement.take_over(earlier, as_test=calls.borrowed.isdisjoint(earlier))
         primed = refinement.stage.approximation is not guess
         goal = Goal(self._options.accuracy, levels.dimension, self._options.batch, primed=primed)
-        refinement.run(goal, _report)
+
+        def must_climb_again() -> bool:
+            enough = calls.remaining >= CLIMB_CALLS_EACH * len(plan.columns) + FEWEST_IN_ROUND
+            return enough and self._is_off_centre(summit)
+
+        refinement.run(goal, _report, must_climb_again)
+        if must_climb_again():
+            drawn = compress(refinement.stage.training.calls, refinement.stage.training.drawn)
+            approach = self.approach(np.diag(2 * summit.scales))
+            higher = approach.summit(calls.best, (1 - CLIMB_RESERVE) * calls.remaining)
+            return self.around(higher, list(dict.fromkeys([*earlier, *drawn])), ess, centre)
         stage = self._sharpened(refinement)
         for look in range(SECOND_LOOKS + 1):
             found = stage.approximation
@@ -121,6 +143,8 @@ class Builder:
             checks, levels.dimension, fixed=self._options.is_fixed, cut_short=cut_short
         )
         assessment = self._with_goodness(assessment, self.doubt)
+        if self._is_off_centre(summit):
+            assessment = lowered(assessment, "approximate", OFF_CENTRE)
         if self._is_cut_by_timeouts(stage.training.walls, glance):
             assessment = lowered(assessment, "approximate", TIMEOUT_WALL)
         built = Built(
@@ -204,6 +228,16 @@ class Builder:
                 "give a `ref` if it has a narrow peak.",
             )
         return result.summit, None
+
+    def _is_off_centre(self, summit: Summit) -> bool:
+        """Whether a far higher call lies nearer to a seam than to the `summit` between the seams.
+
+        The seam then parts the posterior, whose width would make every error look small.
+        """
+        best, periods = self._calls.best, self._prior.periods
+        higher = 2 * (best.logpost - summit.call.logpost) > posterior_edge(len(periods))
+        away = np.abs(best.point - summit.call.point) > periods / 4
+        return bool(higher and away[periods > 0].any())
 
     def _is_cut_by_timeouts(self, walls: Walls, sample: Array) -> bool:
         hung = [call for call in self._calls.all if (call.failure or "").startswith(TIMED_OUT)]

@@ -94,7 +94,7 @@ class Ledger:
 
         def centred() -> Iterator[Array]:
             for point in list(starting_points(self.model, prior, rng, guess or {})):
-                prior.centre_on(point)
+                self.calls.centre_on(point)
                 yield point
 
         return self.begin(centred(), "Mend the model, or move `fiducial` or `ref`.")

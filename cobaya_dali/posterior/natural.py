@@ -14,13 +14,16 @@ FURTHEST = 300.0
 
 
 class Natural:
-    """ln(x - lower) for such a prior with a lower bound, asinh for any other, and else x itself."""
+    """ln(x - lower) for such a prior with a lower bound, asinh for any other, and else x itself.
 
-    def __init__(self, pdfs: Sequence[Any], count: int) -> None:
+    A `periodic` parameter has no bound to stretch it from.
+    """
+
+    def __init__(self, pdfs: Sequence[Any], periodic: Sequence[bool]) -> None:
         self._logs: dict[int, float] = {}
         self._tails: dict[int, tuple[float, float]] = {}
         for j, pdf in enumerate(pdfs):
-            if pdf.dist.name in ("uniform", "norm"):
+            if periodic[j] or pdf.dist.name in ("uniform", "norm"):
                 continue
             lower, low, first, middle, third, high = pdf.ppf([0, 0.01, 0.25, 0.5, 0.75, 0.99])
             if np.isfinite(lower):
@@ -28,7 +31,7 @@ class Natural:
                     self._logs[j] = lower
             elif high - low > HEAVY / 2 * (third - first):
                 self._tails[j] = middle, third - first
-        self.stretched = np.isin(np.arange(count), [*self._logs, *self._tails])
+        self.stretched = np.isin(np.arange(len(pdfs)), [*self._logs, *self._tails])
 
     def __call__(self, points: Array) -> Array:
         y = points.copy()

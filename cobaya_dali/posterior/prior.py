@@ -39,8 +39,8 @@ class Prior:
         self.pdfs = [_distribution(name, params[name]["prior"]) for name in names]
         self.lower, self.upper = np.array([pdf.support() for pdf in self.pdfs], dtype=float).T
         self.widths = np.array([np.ptp(pdf.ppf([0.01, 0.99])) for pdf in self.pdfs])
-        self.natural = Natural(self.pdfs, len(names))
         periodic = [bool(params[name].get("periodic")) for name in names]
+        self.natural = Natural(self.pdfs, periodic)
         self._starts = np.where(periodic, self.lower, 0.0)
         self.periods = np.where(periodic, self.upper - self.lower, 0.0)
         flat = np.array([pdf.dist.name == "uniform" for pdf in self.pdfs])
@@ -67,9 +67,25 @@ class Prior:
         return part
 
     def centre_on(self, point: Array) -> None:
-        """Move periodic parameters' bounds, so that a posterior at `point` is in one piece."""
-        self.lower = np.where(self.periods, point - self.periods / 2, self.lower)
-        self.upper = np.where(self.periods, point + self.periods / 2, self.upper)
+        """Move periodic parameters' bounds, so that a posterior at `point` is in one piece.
+
+        The prior of a ledger is moved by `Calls.centre_on`, which takes the calls along.
+        """
+        self.lower, self.upper = self.bounds_about(point)
+
+    def bounds_about(self, point: Array) -> tuple[Array, Array]:
+        """The lower and upper bounds, with each period centred on `point`."""
+        return (
+            np.where(self.periods, point - self.periods / 2, self.lower),
+            np.where(self.periods, point + self.periods / 2, self.upper),
+        )
+
+    def nearest_to(self, centre: Array, points: Array) -> Array:
+        """The same `points`, moved by whole periods to lie as near to `centre` as they can."""
+        if not self.periods.any():
+            return points
+        turns = np.round((points - centre) / np.where(self.periods, self.periods, np.inf))
+        return points - self.periods * turns
 
     def wrapped(self, points: Array) -> Array:
         """The same points within the bounds that the input gives."""
@@ -81,9 +97,12 @@ class Prior:
 
     def into_bounds(self, points: Array) -> Array:
         """The reverse of `wrapped`."""
+        if not self.periods.any():
+            return points
         start = np.where(self.periods, self.lower, 0)
         turned = start + (points - start) % np.where(self.periods, self.periods, 1)
-        return np.where(self.periods, turned, points)
+        inside = (points >= self.lower) & (points <= self.upper)
+        return np.where(inside | (self.periods == 0), points, np.minimum(turned, self.upper))
 
     def __call__(self, points: Array) -> Array:
         """The log-prior at points (N, p)."""

@@ -31,7 +31,7 @@ class LocalProducts:
         cls, calls: Sequence[Call], scales: Array, periods: Array, columns: Array, layout: Layout
     ) -> "LocalProducts":
         """About the first of `calls`."""
-        moves = ((points_of(calls) - calls[0].point) / scales)[:, columns]
+        moves = (_shortest(points_of(calls) - calls[0].point, periods) / scales)[:, columns]
         values = np.array([call.record()["products"] for call in calls])
         rows, signs, units = logarithmic_rows(values, layout)
         u, sizes, _ = np.linalg.svd(rows[:-1] / units * layout.say, full_matrices=False)
@@ -45,7 +45,10 @@ class LocalProducts:
         return cls(calls[0].point, scales, periods, columns, local, back, rows[-1], signs)
 
     def __call__(self, point: Array, inputs: Mapping[str, Any]) -> Array:
-        offset = point - self.centre
-        offset -= self.periods * np.round(offset / np.where(self.periods, self.periods, 1))
+        offset = _shortest(point - self.centre, self.periods)
         change = self.local((offset / self.scales)[None, self.columns])[0]
         return from_logarithms(self.origin + change @ self.back, self.signs)
+
+
+def _shortest(offsets: Array, periods: Array) -> Array:
+    return offsets - periods * np.round(offsets / np.where(periods, periods, 1))
