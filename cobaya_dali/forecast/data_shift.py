@@ -10,8 +10,9 @@ from cobaya_dali.core import blocks
 from cobaya_dali.core.surrogate import Response, Surrogate
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.expansion.steps import largest_scales
-from cobaya_dali.forecast.draws import Source, loaded, own_target
+from cobaya_dali.forecast.draws import Source, loaded, target_in, warn_of_exact
 from cobaya_dali.likelihoods.moments import real_array
+from cobaya_dali.posterior.circle import centred
 from cobaya_dali.posterior.peak import maximise
 from cobaya_dali.posterior.prior import Prior
 
@@ -31,7 +32,10 @@ def bias(
     as CMB spectra). Both enter the likelihood exactly, not to first order.
     """
     surrogate = loaded(surrogate)
-    response, logpost = _response(surrogate, likelihood), own_target(surrogate).logpost
+    response = _response(surrogate, likelihood)
+    prior = centred(Prior.of(surrogate), surrogate.centre)
+    logpost = target_in(surrogate, prior).logpost
+    warn_of_exact(surrogate)
     count = response.pull.width
     offset = np.zeros(count) if shift is None else real_array(shift, "shift").ravel()
     if offset.size != count or (shift is None and covariance_shift is None):
@@ -46,7 +50,6 @@ def bias(
             change -= response.precision(points) @ weights / 2
         return logpost(points) + change
 
-    prior = Prior.of(surrogate)
     box = prior.lower, prior.upper, largest_scales(prior)
     before = maximise(logpost, surrogate.centre, *box)
     after = maximise(shifted, before, *box)

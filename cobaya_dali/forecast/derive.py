@@ -19,7 +19,8 @@ from cobaya_dali.core.terms import Squares
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.expansion.steps import largest_scales
 from cobaya_dali.expansion.verdict import with_extrapolation
-from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded, own_target
+from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded, target_in, warn_of_exact
+from cobaya_dali.posterior.circle import centred
 from cobaya_dali.posterior.evidence import total
 from cobaya_dali.posterior.modes import mixed
 from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, widths_at
@@ -156,7 +157,17 @@ def _with_priors(surrogate: Surrogate, priors: Mapping[str, Any]) -> Surrogate:
         if isinstance(prior, Mapping) and "prior" in prior:
             raise DALIError(f"Give the prior of '{name}' itself: {{'{name}': {prior['prior']}}}.")
     changed = {name: {**surrogate.params[name], "prior": prior} for name, prior in priors.items()}
+    for name, entry in changed.items():
+        # Bounds that do not span the old period are walls.
+        if entry.get("periodic") and not np.isclose(
+            _span(entry), _span(surrogate.params[name]), 1e-3, 0
+        ):
+            del entry["periodic"]
     return replace(surrogate, params=surrogate.params | changed)
+
+
+def _span(entry: Mapping[str, Any]) -> float:
+    return float(np.ptp(get_scipy_1d_pdf(entry["prior"]).support()))
 
 
 def _merged_blocks(
@@ -213,12 +224,15 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
     """Find the new posterior, and give it a verdict that claims no more than is known."""
     for source in sources:
         source.loglike(source.centre)
-    target, prior, rng = own_target(surrogate), Prior.of(surrogate), np.random.default_rng(0)
+    given, rng = Prior.of(surrogate), np.random.default_rng(0)
+    warn_of_exact(surrogate)
     if surrogate.cells:
-        surrogate, draws = _with_new_masses(surrogate, target, rng)
+        surrogate, draws = _with_new_masses(surrogate, target_in(surrogate, given), rng)
         centre = surrogate.centre
     else:
-        centre = _new_peak(surrogate, prior, target.logpost, rng)
+        centre = _new_peak(surrogate, centred(given, surrogate.centre), rng)
+    prior = centred(given, centre)
+    target = target_in(surrogate, prior)
     widths = widths_at(target.logpost, centre, largest_scales(prior))
     if not surrogate.cells:
         walkers = Population(
@@ -226,7 +240,7 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
         )
         for temperature in (*HOT, 1.0):
             walkers.settle(temperature)
-        draws = rng.permutation(walkers.draw(4000))
+        draws = prior.wrapped(rng.permutation(walkers.draw(4000)))
     verdicts = " and ".join(dict.fromkeys(source.of_terms.verdict for source in sources))
     reason = (
         f"It was derived ({step}) from what was {verdicts}, and no exact call has tested the new "
@@ -244,7 +258,7 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
     provenance = {"step": step, "from": [source.provenance for source in sources]}
     return replace(
         surrogate,
-        centre=centre,
+        centre=prior.wrapped(centre),
         fisher=fisher,
         draws=draws[:512],
         assessment=tested,
@@ -291,12 +305,12 @@ def _fisher_at(surrogate: Surrogate, centre: Array, steps: Array) -> Array:
     return fisher
 
 
-def _new_peak(surrogate: Surrogate, prior: Prior, logpost: Any, rng: np.random.Generator) -> Array:
+def _new_peak(surrogate: Surrogate, prior: Prior, rng: np.random.Generator) -> Array:
     """The old centre if it is still the peak, as a forecast's is."""
+    logpost = target_in(surrogate, prior).logpost
     inside = np.clip(surrogate.centre, prior.lower, prior.upper)
-    trials = np.vstack(
-        [inside, np.transpose([pdf.rvs(2000, random_state=rng) for pdf in prior.pdfs])]
-    )
+    drawn = np.transpose([pdf.rvs(2000, random_state=rng) for pdf in prior.pdfs])
+    trials = np.vstack([inside, prior.into_bounds(drawn)])
     values = logpost(trials)
     if not np.isfinite(values).any():
         raise DALIError("The priors exclude every point that was tried. Widen them.")

@@ -47,7 +47,9 @@ def _parameters(surrogate: Surrogate) -> Iterator[str]:
     yield f"\n{'parameter':{width}}{'centre':>14}{'Fisher error':>14}{'conditional':>14}  prior"
     for name, centre in zip(surrogate.names, surrogate.centre, strict=True):
         numbers = f"{centre:14.6g}{fisher.marginal[name]:14.4g}{fisher.conditional[name]:14.4g}"
-        yield f"{name:{width}}{numbers}  {surrogate.params[name]['prior']}"
+        entry = surrogate.params[name]
+        periodic = ", periodic" if entry.get("periodic") else ""
+        yield f"{name:{width}}{numbers}  {entry['prior']}{periodic}"
     for direction in fisher.unconstrained:
         yield f"The Fisher matrix does not constrain the direction {in_words(direction)}."
     for name, source in surrogate.priors.items():

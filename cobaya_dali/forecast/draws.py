@@ -1,7 +1,8 @@
 """Samples of a surrogate's own posterior."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -15,6 +16,9 @@ from cobaya_dali.core.terms import COSTLY
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.steps import largest_scales
 from cobaya_dali.expansion.verdict import with_extrapolation
+from cobaya_dali.files.text import parse_number
+from cobaya_dali.forecast.periodic import unwrapped
+from cobaya_dali.posterior.circle import centred, middles_of
 from cobaya_dali.posterior.derived import derived_at
 from cobaya_dali.posterior.evidence import Evidence, integral, total
 from cobaya_dali.posterior.modes import in_cell, mixed
@@ -41,10 +45,15 @@ def warn_of_exact(surrogate: Surrogate) -> None:
 
 
 def own_target(surrogate: Surrogate) -> Target:
-    costly = sum(term.cost for term in surrogate.terms) > COSTLY
     warn_of_exact(surrogate)
-    prior = Prior.of(surrogate)
-    return Target(prior.times(surrogate.loglike), prior.natural, costly)
+    return target_in(surrogate, Prior.of(surrogate))
+
+
+def target_in(surrogate: Surrogate, prior: Prior) -> Target:
+    """The posterior within the bounds of `prior`, whose periods may have been moved."""
+    costly = sum(term.cost for term in surrogate.terms) > COSTLY
+    logpost = prior.times(lambda points: surrogate.loglike(prior.wrapped(points)))
+    return Target(logpost, prior.natural, costly)
 
 
 def mode_starts(surrogate: Surrogate, target: Target, rng: np.random.Generator) -> dict[int, Array]:
@@ -67,13 +76,17 @@ def mode_starts(surrogate: Surrogate, target: Target, rng: np.random.Generator) 
 def chains_by_mode(
     surrogate: Surrogate, ess: int, rng: np.random.Generator
 ) -> tuple[list[Chain], list[Evidence]]:
-    """Each mode's chain and integral."""
-    whole, chains, integrals = own_target(surrogate), [], []
+    """Each mode's chain, within the input's bounds, and its integral."""
+    given, chains, integrals = Prior.of(surrogate), [], []
     settled = bool(surrogate.coverage) and not surrogate.cells
-    for mode, start in mode_starts(surrogate, whole, rng).items():
-        target = in_cell(whole, surrogate.cells, mode) if surrogate.cells else whole
-        chains.append(sample(target, start, ess, rng, settled=settled))
-        integrals.append(integral(target, chains[-1].points, rng))
+    for mode, start in mode_starts(surrogate, own_target(surrogate), rng).items():
+        # Walkers do not cross the bounds of a periodic parameter, so those move out of the way.
+        prior = centred(given, middles_of(given, start))
+        target = target_in(surrogate, prior)
+        target = in_cell(target, surrogate.cells, mode) if surrogate.cells else target
+        chain = sample(target, prior.into_bounds(start), ess, rng, settled=settled)
+        integrals.append(integral(target, chain.points, rng))
+        chains.append(replace(chain, points=prior.wrapped(chain.points)))
     return chains, integrals
 
 
@@ -93,9 +106,18 @@ def own_chain(surrogate: Surrogate, ess: int, seed: int) -> Chain:
 
 
 def samples(
-    surrogate: Source, *, ess: int = DEFAULT_ESS, seed: int = 0, label: str | None = None
+    surrogate: Source,
+    *,
+    ess: int = DEFAULT_ESS,
+    seed: int = 0,
+    label: str | None = None,
+    unwrap: bool = False,
 ) -> MCSamples:
-    """getdist samples of the posterior, with the derived parameters."""
+    """getdist samples of the posterior, with the derived parameters.
+
+    A periodic parameter stays within its bounds, as in a chain. With `unwrap` it lies in one piece
+    about its mean, which getdist's means, widths and limits need.
+    """
     surrogate = loaded(surrogate)
     points = own_chain(surrogate, ess, seed).points
     prior = Prior.of(surrogate)
@@ -108,25 +130,34 @@ def samples(
             except DALIError:
                 log.warning("The derived parameter %s cannot be had from the surrogate.", name)
             else:
-                result.addDerived(values, name=name, label=plot_label(name, surrogate.params))
-    return result
+                latex, bounds = plot_label(name, surrogate.params), range_of(name, entry)
+                result.addDerived(values, name=name, label=latex, range=bounds)
+    result.updateBaseStatistics()
+    return unwrapped([result])[0] if unwrap else result
 
 
 def as_getdist(
     points: Array, weights: Array | None, prior: Prior, params: Mapping[str, Any], label: str | None
 ) -> MCSamples:
-    bounds: Sequence[Any] = np.transpose([prior.lower, prior.upper]).tolist()
     return MCSamples(
-        samples=points,
+        samples=prior.wrapped(points),
         weights=weights,
         names=list(prior.names),
         labels=[plot_label(name, params) for name in prior.names],
-        ranges={
-            name: [value if np.isfinite(value) else None for value in pair]
-            for name, pair in zip(prior.names, bounds, strict=True)
-        },
+        ranges={name: range_of(name, params[name]) for name in prior.names},
         label=label,
     )
+
+
+def range_of(name: str, entry: Mapping[str, Any]) -> tuple[float | None, float | None, bool]:
+    """For getdist: the bounds that an entry of `params` gives, and whether they are a period."""
+    limits = [entry.get("min"), entry.get("max")]
+    if entry.get("prior"):
+        prior = Prior([name], {name: entry}, {}, trusted=False)
+        limits = [*prior.lower, *prior.upper]
+    numbers = (parse_number(str(limit)) for limit in limits)
+    low, high = (x if x is not None and np.isfinite(x) else None for x in numbers)
+    return low, high, bool(entry.get("periodic")) and None not in (low, high)
 
 
 def plot_label(name: str, params: Mapping[str, Any]) -> str:

@@ -11,6 +11,8 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.forecast.draws import Source, loaded, samples, warn_of_exact
+from cobaya_dali.forecast.periodic import unwrapped
+from cobaya_dali.posterior.circle import centred, in_one_piece
 from cobaya_dali.posterior.peak import convex_part, curvature_at
 from cobaya_dali.posterior.prior import Prior
 
@@ -84,7 +86,8 @@ def _external_curvature(surrogate: Surrogate, own: Prior) -> Array:
     except DALIError as refusal:
         log.warning("The Fisher errors leave out the external priors. %s", refusal)
         return np.zeros_like(surrogate.fisher)
-    steps = 0.1 * surrogate.draws.std(axis=0)
+    steps = 0.1 * in_one_piece(own, surrogate.draws).std(axis=0)
+    whole, own = centred(whole, surrogate.centre), centred(own, surrogate.centre)
     curvature = curvature_at(
         lambda x: whole(x) - np.maximum(own(x), -1e300), surrogate.centre, steps
     )
@@ -107,7 +110,7 @@ def figure_of_merit(
     fisher, pair = errors(surrogate), [surrogate.names.index(name) for name in (first, second)]
     bounded = np.isfinite([fisher.marginal[first], fisher.marginal[second]]).all()
     ellipse = np.linalg.det(fisher.covariance[np.ix_(pair, pair)]) ** -0.5 if bounded else 0.0
-    density = (posterior or samples(surrogate)).get2DDensity(first, second)
+    density = unwrapped([posterior or samples(surrogate)])[0].get2DDensity(first, second)
     (level,) = density.getContourLevels([CONTOUR])
     area = np.sum(level < density.P) * density.spacing
     return FigureOfMerit(float(ellipse), float(np.pi * chi2.ppf(CONTOUR, 2) / area))

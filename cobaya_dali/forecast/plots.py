@@ -17,6 +17,7 @@ from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.files.paths import PathName, replacing
 from cobaya_dali.forecast.draws import Source, loaded, samples
+from cobaya_dali.forecast.periodic import beside, centre_on, unwrapped
 from cobaya_dali.posterior.profile import THRESHOLDS, Profile
 
 # Okabe and Ito's palette; each colour also has a line style of its own.
@@ -46,6 +47,8 @@ def triangle(
     marked: Mapping[str, float] | None = None,
 ) -> Figure:
     """A getdist triangle, with a star at the point `marked`."""
+    posteriors = unwrapped(posteriors)
+    marked = {name: beside(posteriors[0], name, x) for name, x in (marked or {}).items()}
     colours, lines, filled = map(list, zip(*styles, strict=True))
     plotter = plots.get_subplot_plotter(width_inch=float(np.clip(3 + 1.1 * len(names), 6, 16)))
     plotter.settings.legend_fontsize = 14
@@ -54,7 +57,7 @@ def triangle(
     # getdist warns of each fallback in its choice of a bandwidth.
     with without_tex(), NoLogging():
         plotter.triangle_plot(
-            list(posteriors),
+            posteriors,
             list(names),
             filled=filled,
             contour_colors=colours,
@@ -140,6 +143,9 @@ def profile_plot(profile: Profile, posterior: MCSamples) -> Figure:
     figure, axes = _axes(profile.name, r"$\Delta\chi^2$")
     axes.plot(profile.values, profile.delta_chi2, color=BLUE, lw=2.2, label="profile")
     if profile.name in posterior.index:
+        if profile.name in posterior.ranges.periodic:
+            posterior = posterior.copy()
+            centre_on(posterior, profile.name, (profile.values.min() + profile.values.max()) / 2)
         with NoLogging():
             density = posterior.get1DDensity(profile.name)
         depths = -2 * np.log(np.maximum(density.P / density.P.max(), 1e-9))

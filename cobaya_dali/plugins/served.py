@@ -10,6 +10,8 @@ from cobaya_dali.core.expressions import regenerated, required_arguments
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.model.models import params_of
+from cobaya_dali.posterior.circle import in_one_piece
+from cobaya_dali.posterior.prior import Prior
 
 _PLAIN_TAGS = ("prior", "latex", "renames", "min", "max", "periodic", "drop")
 _FUNCTION_TAGS = ("value", "derived")
@@ -43,7 +45,9 @@ def served_params(surrogate: Surrogate, computed: Sequence[str]) -> dict[str, An
     feeding = set().union(*(arguments_of(entry, ["value"]) for entry in served.values()))
     for name in set(served) - feeding:
         served[name].pop("drop", None)
-    draws = surrogate.draws
+    draws = in_one_piece(
+        Prior(surrogate.names, surrogate.params, {}, trusted=False), surrogate.draws
+    )
     widths = (
         1
         / np.sqrt(np.diag(np.linalg.pinv(np.atleast_2d(np.corrcoef(draws.T)))))

@@ -1,0 +1,54 @@
+"""Samples of periodic parameters, laid out so that means, widths and quantiles make sense.
+
+Each circle is cut opposite the sample's Fréchet mean: the point from which the sample's mean
+square distance along the circle is least.
+"""
+
+from copy import copy
+
+import numpy as np
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.posterior.prior import Prior
+
+# The places at which a cut is tried.
+CUTS = 360
+# A sample is broad if it has half the variance of a flat one, in periods squared. It then keeps the
+# input's own cut, unless another lowers its variance by more than chance would in a short chain.
+BROAD, WORTHWHILE = 1 / 24, 0.05
+
+
+def turned(values: Array, middle: float, period: float) -> Array:
+    """`values`, moved by whole periods to lie nearest `middle`."""
+    return values - period * np.round((values - middle) / period)
+
+
+def middle_of(values: Array, weights: Array | None, start: float, period: float) -> float:
+    """The point in [start, start + period] about which the sample lies in one piece."""
+    shares = np.histogram((values - start) / period % 1, CUTS, (0, 1), weights=weights)[0]
+    shares = shares / shares.sum()
+    trials = np.arange(CUTS) / CUTS
+    distances = turned(trials + 0.5 / CUTS - trials[:, None], 0, 1)
+    variances = distances**2 @ shares - (distances @ shares) ** 2
+    if variances.min() > max((1 - WORTHWHILE) * variances[CUTS // 2], BROAD):
+        return start + period / 2
+    nearly = start + period * trials[(distances**2 @ shares).argmin()]
+    mean = np.average(turned(values, nearly, period), weights=weights)
+    return float(start + (mean - start) % period)
+
+
+def middles_of(prior: Prior, points: Array, weights: Array | None = None) -> Array:
+    """`middle_of` each periodic parameter, within the bounds of `prior`; 0 for the others."""
+    columns = zip(points.T, prior.lower, prior.periods, strict=True)
+    return np.array([p and middle_of(column, weights, low, p) for column, low, p in columns])
+
+
+def in_one_piece(prior: Prior, points: Array) -> Array:
+    return prior.nearest_to(middles_of(prior, points), points)
+
+
+def centred(prior: Prior, middle: Array) -> Prior:
+    """A copy whose periodic parameters have their bounds half a period from `middle`."""
+    moved = copy(prior)
+    moved.centre_on(middle)
+    return moved
