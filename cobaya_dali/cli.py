@@ -190,16 +190,16 @@ def _profile(given: argparse.Namespace) -> None:
 
 
 def _report(given: argparse.Namespace) -> None:
-    from cobaya_dali.validate.finished import Finished
+    from cobaya_dali.validate.finished import Finished, record_of
     from cobaya_dali.validate.run_report import write_run_report
 
-    folder = Path(given.output or f"{prefix_of(given.run_output)}.report").expanduser()
+    folder = Path(given.output or record_of(given.run_output).file("report")).expanduser()
     write_run_report(Finished.read(given.run_output), given.params, folder)
     print(f"Wrote report.html, triangle.png and triangle.pdf in {folder}.")
 
 
 def _compare(given: argparse.Namespace) -> None:
-    from cobaya_dali.validate.finished import Finished
+    from cobaya_dali.validate.finished import Finished, record_of
     from cobaya_dali.validate.tabulate import write_comparison
 
     labels = given.labels or [None] * len(given.outputs)
@@ -209,11 +209,12 @@ def _compare(given: argparse.Namespace) -> None:
         )
     prefix = Path(given.output).expanduser()
     prefix = prefix.with_suffix("") if prefix.suffix in (".png", ".pdf", ".txt", ".tex") else prefix
-    if prefix.resolve() in (prefix_of(name).resolve() for name in given.outputs):
+    if any(record_of(name).would_read(Path(f"{prefix}.txt")) for name in given.outputs):
         raise DALIError(
             f"getdist would take {prefix}.txt for a chain of that run. Give another -o."
         )
-    runs = [Finished.read(*pair) for pair in zip(given.outputs, labels, strict=True)]
+    pairs = zip(given.outputs, labels, strict=True)
+    runs = [Finished.read(name, label, given.burn_in) for name, label in pairs]
     print(write_comparison(runs, given.params, prefix))
     print(f"Wrote {prefix}.png, .pdf, .txt and .tex.")
 
@@ -267,7 +268,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ess", type=int, help="emcee: the effective sample size (20000)")
     add("--max-steps", type=int, help="emcee: give up after so many steps (20000)")
     add("--chains", metavar="ROOT", help="chains: the output prefix of an exact run")
-    add("--burn-in", type=float, help="chains: the share of each to drop (0.3)")
+    add("--burn-in", type=float, help="chains: the share to drop of a Markov chain (0.3)")
     add("--calls", type=int, help="importance: the number of exact calls (300)")
     add("--fail-above", type=float, metavar="SIGMA", help="exit with status 3 above this error")
 
@@ -309,6 +310,7 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", required=True, metavar="PREFIX", help="of the .png, .pdf, .txt and .tex")
     add("--labels", nargs="+")
     add("--params", nargs="+", help="default: the sampled ones")
+    add("--burn-in", type=float, help="the share to drop of each Markov chain (0.3)")
     return parser
 
 

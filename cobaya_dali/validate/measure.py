@@ -25,6 +25,7 @@ from cobaya_dali.likelihoods.forms import Piece
 from cobaya_dali.model.models import params_of, prior_of
 from cobaya_dali.pipeline.ledger import Ledger, calling
 from cobaya_dali.pipeline.options import Options
+from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.peak import slope_at, widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
@@ -50,7 +51,7 @@ class Request:
 
     kind: str | None = None
     chains: str | None = None
-    burn_in: float = 0.3
+    burn_in: float | None = None
     calls: int = 300
     ess: int = DEFAULT_ESS
     max_steps: int = 20_000
@@ -111,8 +112,16 @@ def validate(
             return None
         # Streams apart from the build's, so that the reference's points are new to the fit.
         rng, exact_rng = (np.random.default_rng([options.seed, stream]) for stream in (2, 3))
+        # No sampler here crosses a periodic parameter's bounds, so they move out of the way.
+        calls.centre_on(middles_of(prior, surrogate.draws))
+        prior = calls.prior
+        surrogate = replace(
+            surrogate,
+            centre=prior.into_bounds(surrogate.centre),
+            draws=prior.into_bounds(surrogate.draws),
+        )
         existing = request.chains and references.by_chains(
-            request.chains, prior.names, request.burn_in
+            request.chains, prior, request.burn_in, exact_rng
         )
         centre = ledger.begin([surrogate.centre], "Check the input.")
         if existing:
@@ -136,7 +145,7 @@ def validate(
         applicability = _applicability(ledger, centre, own, reference, rng)
     methods = {}
     for name, (chain, seconds) in sampled.items():
-        summary = Summary.of(chain.points)
+        summary = Summary.of(prior.nearest_to(reference.middle, chain.points))
         paired = name == "dali" and reference.kind == "importance"
         methods[name] = Method(
             chain, summary, Shifts.between(summary, reference.summary, paired), seconds

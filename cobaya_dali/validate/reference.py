@@ -12,8 +12,11 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Calls
 from cobaya_dali.files.chains import read_chains
 from cobaya_dali.files.paths import PathName
+from cobaya_dali.files.run_record import RunRecord
 from cobaya_dali.pipeline.ledger import Ledger
+from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.population import Population, Target
+from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.quantiles import LEVELS, Marginals, effective_size, moments
 from cobaya_dali.progress import Progress
 from cobaya_dali.validate.compare import Summary
@@ -29,12 +32,16 @@ FEWEST_WEIGHTED = 30
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A weighted sample with its exact log-posteriors. `words` describe its convergence."""
+    """A weighted sample with its exact log-posteriors. `words` describe its convergence.
+
+    Its `summary` is of periodic parameters within half a period of `middle`.
+    """
 
     kind: str
     points: Array
     weights: Array
     logpost: Array
+    middle: Array
     summary: Summary
     converged: bool
     words: str
@@ -83,7 +90,7 @@ def by_emcee(
     pool, prior, started = ledger.pool, ledger.calls.prior, time.perf_counter()
 
     def loglike(points: Array) -> Array:
-        parts = np.array_split(points, min(pool.size, len(points)))
+        parts = np.array_split(prior.wrapped(points), min(pool.size, len(points)))
         answers = dict(pool.map("loglikes", [(part,) for part in parts]))
         bar.update(len(points))
         return np.concatenate([answers[index] for index in range(len(parts))])
@@ -99,12 +106,14 @@ def by_emcee(
         f"times ({TRUSTED_LENGTH} are needed), for an effective size of {chain.ess:,.0f}. "
     )
     words += "It has converged." if chain.converged else "It has NOT converged: raise --max-steps."
+    middle, summary = _summarised(prior, chain.points, None)
     return Reference(
         kind="emcee",
         points=chain.points,
         weights=np.ones(len(chain.points)),
         logpost=chain.logpost,
-        summary=Summary.of(chain.points),
+        middle=middle,
+        summary=summary,
         converged=chain.converged,
         words=words,
         ess=chain.ess,
@@ -114,18 +123,35 @@ def by_emcee(
     )
 
 
-def by_chains(root: PathName, names: tuple[str, ...], burn_in: float) -> Reference:
-    points, weights, logpost = read_chains(root, names, burn_in)
-    summary = Summary.of(points, weights)
+def by_chains(
+    root: PathName, prior: Prior, asked: float | None, rng: np.random.Generator
+) -> Reference:
+    """A user's chains, less the burn-in that was `asked` for, or that their record implies."""
+    record = RunRecord.of(root)
+    burn_in = record.burn_in(asked)
+    points, weights, logpost = read_chains(root, prior.names, burn_in)
+    if record.kind == "nested":
+        # Its rows come in order of likelihood, and the noise is read from stretches of rows.
+        order = rng.permutation(len(points))
+        points, weights, logpost = points[order], weights[order], logpost[order]
+    middle, summary = _summarised(prior, points, weights)
     ess = float(np.min((summary.width / summary.errors[4]) ** 2))
     words = (
         f"{len(points):,} points after a burn-in of {burn_in:.0%}, with an effective sample size "
         f"of about {ess:,.0f}."
     )
-    steps = round(weights.sum() / (1 - burn_in))
-    return Reference(
-        "chains", points, weights, logpost, summary, ess >= 100, words, ess, steps, None
+    steps, points = (
+        round(max(weights.sum(), len(points)) / (1 - burn_in)),
+        prior.into_bounds(points),
     )
+    return Reference(
+        "chains", points, weights, logpost, middle, summary, ess >= 100, words, ess, steps, None
+    )
+
+
+def _summarised(prior: Prior, points: Array, weights: Array | None) -> tuple[Array, Summary]:
+    middle = prior.wrapped(middles_of(prior, points, weights))
+    return middle, Summary.of(prior.nearest_to(middle, points), weights)
 
 
 def by_importance(
@@ -141,7 +167,8 @@ def by_importance(
     walkers.settle(temperature)
     points = rng.permutation(np.unique(walkers.draw(20 * count), axis=0))[:count]
     logpost, cheap = np.array([call.logpost for call in calls(points)]), target.height(points)
-    exact = logpost + calls.prior.natural.volume(points)
+    prior = calls.prior
+    exact = logpost + prior.natural.volume(points)
     if np.isfinite(exact).sum() < 2:
         raise DALIError(
             "The exact model fails wherever the surrogate has its posterior. Check the input."
@@ -170,7 +197,16 @@ def by_importance(
         f"sample size of {ess:.0f}. So few points draw rough contours; the shifts are finer, as "
         "they compare two weightings of the same points. A distant mode cannot show up."
     )
-    converged, seconds = ess >= FEWEST_WEIGHTED, time.perf_counter() - started
     return Reference(
-        "importance", points, new, logpost, summary, converged, words, ess, len(points), seconds
+        kind="importance",
+        points=points,
+        weights=new,
+        logpost=logpost,
+        middle=np.where(prior.periods, prior.lower, 0) + prior.periods / 2,
+        summary=summary,
+        converged=ess >= FEWEST_WEIGHTED,
+        words=words,
+        ess=ess,
+        calls=len(points),
+        seconds=time.perf_counter() - started,
     )

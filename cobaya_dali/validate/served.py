@@ -30,7 +30,7 @@ def target_of(ledger: Ledger, surrogate: Surrogate) -> Target:
     )
 
     def loglike(points: Array) -> Array:
-        records = ledger.pool.here("run", points, False, None, True)
+        records = ledger.pool.here("run", prior.wrapped(points), False, None, True)
         values = np.array([record.get("loglikes", np.array(-np.inf)).sum() for record in records])
         return values + (surrogate.loglike(points) if surrogate.likelihoods else 0.0)
 

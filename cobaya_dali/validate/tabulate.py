@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from cobaya.log import NoLogging
 
-from cobaya_dali.errors import require_known
 from cobaya_dali.files.paths import write_text
 from cobaya_dali.forecast import plots
-from cobaya_dali.validate.finished import Finished
+from cobaya_dali.forecast.draws import plot_label
+from cobaya_dali.forecast.periodic import unwrapped
+from cobaya_dali.validate.finished import Finished, drawable
 
 ABSENT = "-"
 
@@ -17,12 +19,13 @@ ABSENT = "-"
 def write_comparison(runs: Sequence[Finished], params: Sequence[str] | None, prefix: Path) -> str:
     """Write `prefix` .png, .pdf, .txt and .tex, and return the text table."""
     labels = {p.name: p.label for run in runs[::-1] for p in run.posterior.paramNames.names}
-    for name in params or ():
-        require_known(name, labels, "parameter")
     names = list(params or dict.fromkeys(name for run in runs for name in run.sampled))
-    figure = plots.triangle([run.posterior for run in runs], names, plots.styles(len(runs)))
+    posteriors = [run.posterior for run in runs]
+    figure = plots.triangle(posteriors, drawable(runs, names), plots.styles(len(runs)))
     for extension in ("png", "pdf"):
         plots.save_figure(figure, f"{prefix}.{extension}")
+    # Each run's limits are about its own mean, wherever the others lie on the circle.
+    runs = [replace(run, posterior=unwrapped([run.posterior])[0]) for run in runs]
     limits = [[_limits(run, name) for run in runs] for name in names]
     heading = ["", *(run.label for run in runs)]
     footing = [
@@ -32,7 +35,8 @@ def write_comparison(runs: Sequence[Finished], params: Sequence[str] | None, pre
     rows = [[name, *map(_as_text, row)] for name, row in zip(names, limits, strict=True)]
     write_text(f"{prefix}.txt", text := _text_table([heading, *rows, *footing]))
     rows = [
-        [f"${cell}$" for cell in (labels[n], *row)] for n, row in zip(names, limits, strict=True)
+        [f"${cell}$" for cell in (labels.get(n) or plot_label(n, {}), *row)]
+        for n, row in zip(names, limits, strict=True)
     ]
     write_text(f"{prefix}.tex", _latex_table([list(map(_escaped, heading))], rows, footing))
     return text
@@ -40,6 +44,8 @@ def write_comparison(runs: Sequence[Finished], params: Sequence[str] | None, pre
 
 def _limits(run: Finished, name: str) -> str:
     """getdist's 68 % limits in LaTeX; or its 95 % limit, where a bound leaves only one side."""
+    if name in run.undefined:
+        return r"{\rm undefined}"
     if name not in run.posterior.index:
         return ABSENT
     with NoLogging():
@@ -54,7 +60,7 @@ def _as_text(latex: str) -> str:
         (r"\^\{(\+[^}]*)\}_\{(-[^}]*)\}", r" \1 \2"),
         (r"\\cdot 10\^\{([^}]*)\}", r"e\1"),
         (r"\\pm ", " +- "),
-        (r"\\left|\\right|\\,|[\\{}]", ""),
+        (r"\\rm |\\left|\\right|\\,|[\\{}]", ""),
     ):
         latex = re.sub(pattern, words, latex)
     return latex.strip()
