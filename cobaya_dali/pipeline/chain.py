@@ -16,6 +16,7 @@ from cobaya_dali.pipeline.joined import Joined
 from cobaya_dali.pipeline.levels import Content
 from cobaya_dali.pipeline.options import Options
 from cobaya_dali.pipeline.plan import Plan
+from cobaya_dali.pipeline.watched import Replan
 from cobaya_dali.posterior.correction import reweighted
 from cobaya_dali.posterior.derived import derived_at
 from cobaya_dali.posterior.functions import as_column
@@ -88,16 +89,15 @@ def _of_mode(built: Built, ess: int | None, rng: np.random.Generator) -> Table:
             <= options.accuracy
         )
     ):
-        chain, real = _corrected(built, chain, ess or DEFAULT_ESS, rng)
-        assessment = with_own_error(built.assessment, chain, noise=True)
-        reason = (
-            f"The chain was corrected with runs of {', '.join(built.levels.runs.names)}; "
-            f"the file alone is {surrogate.verdict}."
-        )
-        assessment = built.judged(
-            lowered(assessment, "reliable", reason), chain.points, terms=False
-        ).surrogate.assessment
-        surrogate = replace(surrogate, assessment=assessment, uncorrected=surrogate.assessment)
+        try:
+            chain, real = _corrected(built, chain, ess or DEFAULT_ESS, rng)
+            surrogate = _judged_corrected(built, chain, surrogate)
+        except Replan as trouble:
+            # The calls are made, and the terms have a verdict of their own.
+            reason = f"Its chain could not be corrected. {trouble.reason}: set `route: residuals`."
+            surrogate = replace(
+                surrogate, assessment=lowered(surrogate.assessment, "approximate", reason)
+            )
     moved = np.flatnonzero(np.diff(chain.points, axis=0, prepend=np.nan).any(axis=1))
     points = chain.points[moved]
     loglikes = loglikes_of(built.plan, built.content, points)
@@ -107,6 +107,17 @@ def _of_mode(built: Built, ess: int | None, rng: np.random.Generator) -> Table:
     return Table(
         surrogate, chain, columns | _columns(built, points, loglikes, derived_at(surrogate, points))
     )
+
+
+def _judged_corrected(built: Built, chain: Chain, alone: Surrogate) -> Surrogate:
+    """With the verdict on the corrected `chain`, beside that on the terms `alone`."""
+    reason = (
+        f"The chain was corrected with runs of {', '.join(built.levels.runs.names)}; "
+        f"the file alone is {alone.verdict}."
+    )
+    assessment = lowered(with_own_error(built.assessment, chain, noise=True), "reliable", reason)
+    assessment = built.judged(assessment, chain.points, terms=False).surrogate.assessment
+    return replace(alone, assessment=assessment, uncorrected=alone.assessment)
 
 
 def _corrected(
