@@ -247,7 +247,7 @@ def workers():
         options = Options(workers=count, route="theory")
         with (
             make_model(info) as model,
-            calling(model, options, None, expand=None, older=(), natural=True) as ledger,
+            calling(model, options, None, expand=None, natural=True) as ledger,
         ):
             ledger.start(np.random.default_rng(0))
             plan, points = (

@@ -49,11 +49,17 @@ def logposts_of(calls: Iterable[Call]) -> Array:
     return np.array([call.logpost for call in calls])
 
 
+def are_filed_within(prior: Prior, points: Array) -> Array:
+    """Which of the `points` at which a model has run are allowed by `prior`, as they stand."""
+    return (prior.wrapped(points) == points).all(axis=1) & prior.allows(prior.into_bounds(points))
+
+
 class Calls:
     """Calls of a `source`. A call's log-posterior is its likelihoods plus the `background`.
 
     `upgrade` is applied to each record from the `store`. A periodic parameter may be asked for
-    at any value; a call's point lies within the present bounds of the `prior`.
+    at any value. A call's point lies within the present bounds of the `prior`; in the store it is
+    that at which the model ran, within the input's bounds.
     """
 
     def __init__(
@@ -128,11 +134,21 @@ class Calls:
         if self._searched or self.store is None:
             return []
         missing = (x for x in points + 0.0 if x.tobytes() not in self._done)
-        if all(self.store.has(x, False) for x in missing):
+        if all(self.store.has(self._filed(x), False) for x in missing):
             return []
         self._searched = True
-        unasked = next(self.store.others([*self._asked, *(points + 0.0)]), None)
-        return list(self.store.others(self._asked)) if unasked else []
+        unasked = next(self._stored_but([*self._asked, *(points + 0.0)]), None)
+        return list(self._stored_but(self._asked)) if unasked else []
+
+    def _filed(self, point: Array) -> Array:
+        return self.prior.wrapped(point) + 0.0
+
+    def _stored_but(self, known: Iterable[Array]) -> Iterator[Record]:
+        """The stored calls that the prior allows, apart from those at the `known` points."""
+        assert self.store is not None
+        for record in self.store.others(map(self._filed, known)):
+            if are_filed_within(self.prior, record["point"][None])[0]:
+                yield record
 
     def adopt(self, records: Iterable[Record]) -> list[Call]:
         """Enter calls that were made elsewhere, where the prior allows them. They cost nothing."""
@@ -172,9 +188,9 @@ class Calls:
 
     def stored_near(self, point: Array, tolerance: Array) -> Array:
         """`point`, or that of a stored call which differs from it by less than `tolerance`."""
-        if self.store is None or self.store.has(point, False):
+        if self.store is None or self.store.has(self._filed(point), False):
             return point
-        stored = (record["point"] for record in self.store.others(self._asked))
+        stored = (self.prior.into_bounds(r["point"]) for r in self._stored_but(self._asked))
         return next((x for x in stored if (np.abs(x - point) < tolerance).all()), point)
 
     def failures(self) -> dict[str, int]:
@@ -196,14 +212,14 @@ class Calls:
         levels = self._levels(list(new.values()))
         level_at, found = dict(zip(new, levels, strict=True)), dict[bytes, Call]()
         for key, point in new.items():
-            if self.store and (record := self.store.get(point, first)) is not None:
+            if self.store and (record := self.store.get(self._filed(point), first)) is not None:
                 found[key] = self._enter(point, first, self._upgrade(record), level_at[key])
                 self.reused += 1
         missing = [point for key, point in new.items() if key not in found]
         self.rounds += bool(new)
         for index, record in self._source(missing, first) if missing else ():
             if self.store:
-                self.store.put(missing[index], first, record)
+                self.store.put(self._filed(missing[index]), first, record)
             key = missing[index].tobytes()
             found[key] = self._enter(missing[index], first, record, level_at[key])
         self._done.update({key: found[key] for key in new})
@@ -227,7 +243,7 @@ class Calls:
         self._bytes += size_of(record)
         if first or self._bytes < MEMORY_BYTES:
             return lambda: record
-        store = self.store
+        store, point = self.store, self._filed(point)
         if store is None or not store.has(point, first):
             self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="dali")
             (store := Store(Path(self._scratch.name), listed=False)).put(point, first, record)

@@ -5,14 +5,18 @@ import json
 import logging
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cobaya_dali.arrays import Array
 from cobaya_dali.files.archive import read_arrays, write_arrays
-from cobaya_dali.files.paths import replacing, require_writable
+from cobaya_dali.files.paths import PathName, write_text
 
 log = logging.getLogger("dali")
 
@@ -20,85 +24,94 @@ log = logging.getLogger("dali")
 Record = dict[str, Array]
 
 SUFFIX = ".dali_calls"
-LISTING = "files.json"
+LISTING, DESCRIPTION = "files.json", "model.json"
 FIRST = "first-"
 TIMED_OUT = "no answer in"
 
 
 @dataclass(frozen=True)
 class Identity:
-    """A model's `digest`, and the `paths` that it names, by keys that survive a move."""
+    """For each component, digests of its `aspects`; and the `paths` of the files that they name.
 
-    digest: str
-    paths: Mapping[str, str]
+    A path's key is `component#place`, which survives a move.
+    """
+
+    aspects: Mapping[str, Mapping[str, str]]
+    paths: Mapping[str, Path]
+
+    @cached_property
+    def contents(self) -> dict[str, str]:
+        """The files' digests when first asked for, which must be before the model is called."""
+        return {key: found for key, path in self.paths.items() if (found := content_of(path))}
 
 
 class Store:
     """The calls of one model, in `folder`."""
 
-    def __init__(
-        self, folder: Path, paths: Mapping[str, str] | None = None, *, listed: bool = True
-    ) -> None:
-        self.folder, self._paths = folder, paths or {}
+    def __init__(self, folder: Path, *, listed: bool = True) -> None:
+        self.folder = folder
         # A call that was given up sooner than this deserves another try.
         self.timeout = math.inf
+        # All failed calls do, once one of them has been seen to answer.
+        self.retries_failures = False
         # Another run may be adding to the folder, and must not steer this one.
         self._present = sorted(folder.glob("[!.]*.npz")) if listed else []
 
+    @property
+    def size(self) -> int:
+        return len(self._present)
+
     @classmethod
-    def of_model(cls, root: Path, identity: Identity, older: Iterable[Identity] = ()) -> "Store":
-        """The subfolder of `root` for a model, under its `identity` or one of its `older` ones."""
-        require_writable(root)
-        if found := cls.find(root, [identity]) or cls.find(root, older):
-            return found
-        if any(root.glob("*/*.npz")):
-            log.info("The calls in %s are of another model, and are not used.", root)
-        # A file is known by its content, and anything else by where it is.
-        states = {key: _states_of(path, root) for key, path in identity.paths.items()}
-        listed = {
-            key: found[:1] if _is_digest(found[0]) else found for key, found in states.items()
-        }
-        state = hashlib.sha256(json.dumps(listed).encode()).hexdigest()[:8]
-        store = cls(root / f"{identity.digest}-{state}", identity.paths)
-        store._list(listed)
+    def all_in(cls, root: Path) -> "list[Store]":
+        """One for each model that has run there, the latest first."""
+        folders = sorted(listing.parent for listing in root.glob(f"*/{LISTING}"))
+        return [cls(folder) for folder in sorted(folders, key=os.path.getmtime, reverse=True)]
+
+    @classmethod
+    def beside(cls, others: "Collection[Store]", root: Path, identity: Identity) -> "Store":
+        """An empty store under `root`. Two runs that start together get the same one."""
+        taken = {store.folder.name for store in others if store.size}
+        digest = hashlib.sha256(json.dumps(identity.aspects).encode()).hexdigest()[:16]
+        name = next(name for n in count() if (name := f"{digest}-{n}") not in taken)
+        (store := cls(root / name, listed=False)).claim(identity)
         return store
 
-    @classmethod
-    def find(cls, root: Path, identities: Iterable[Identity]) -> "Store | None":
-        """The fullest subfolder that belongs to one of `identities`."""
-        stores = [
-            store
-            for identity in identities
-            for listing in sorted(root.glob(f"{identity.digest}-*/{LISTING}"))
-            if (store := cls(listing.parent, identity.paths))._unchanged() == store._listed()
-        ]
-        return max(stores, key=lambda store: len(store._present), default=None)
+    @property
+    def is_described(self) -> bool:
+        """The stores of earlier releases are not, and are known by their answers alone."""
+        return bool(self._json(DESCRIPTION))
 
-    def forget_outputs(self) -> None:
-        """After a call: a file that the model has just changed, such as a log, is no input."""
-        if (kept := self._unchanged()) != self._listed():
-            self._list(kept)
+    def claim(self, identity: Identity) -> None:
+        write_text(self.folder / LISTING, json.dumps(identity.contents))
+        write_text(self.folder / DESCRIPTION, json.dumps(identity.aspects))
 
-    def _listed(self) -> dict[str, Any]:
+    def difference(self, identity: Identity, components: Iterable[str] | None = None) -> str | None:
+        """The first thing in which the model, or some of its `components`, is declared anew."""
+        if not (described := self._json(DESCRIPTION)):
+            return None
+        for name in identity.aspects if components is None else components:
+            if not isinstance(theirs := described.get(name), dict):
+                return f"{name} is new"
+            for aspect, digest in identity.aspects[name].items():
+                if theirs.get(aspect) != digest:
+                    return f"{name} differs in its {aspect}"
+            for key, content in self._json(LISTING).items():
+                if key.rpartition("#")[0] == name and identity.contents.get(key) != content:
+                    return f"{name} differs in its files ({identity.paths.get(key, 'one is gone')})"
+        return None
+
+    def forget_outputs(self, identity: Identity) -> None:
+        """After calls: a file that the model has changed, such as a log, is no input."""
+        listed = self._json(LISTING)
+        kept = {k: v for k, v in listed.items() if content_of(identity.paths.get(k, "")) == v}
+        if kept != listed:
+            write_text(self.folder / LISTING, json.dumps(kept))
+
+    def _json(self, name: str) -> dict[str, Any]:
         try:
-            return dict(json.loads((self.folder / LISTING).read_text()))
+            return dict(json.loads((self.folder / name).read_text()))
         except (OSError, ValueError, TypeError):
-            return {"": "a damaged listing matches no model"}
-
-    def _unchanged(self) -> dict[str, Any]:
-        """The entries of the listing that still hold. Format 1 has one state for each."""
-        return {
-            key: states
-            for key, states in self._listed().items()
-            if key in self._paths
-            and not set(_states_of(self._paths[key], self.folder.parent)).isdisjoint(
-                [states] if isinstance(states, str) else states
-            )
-        }
-
-    def _list(self, states: dict[str, Any]) -> None:
-        with replacing(self.folder / LISTING) as scratch:
-            scratch.write_text(json.dumps(states))
+            return {}
 
     def has(self, point: Array, first: bool) -> bool:
         return self._existing(point, first) is not None
@@ -114,9 +127,16 @@ class Store:
     def put(self, point: Array, first: bool, record: Record) -> None:
         write_arrays(self._path(point, first), {**record, "point": point})
 
-    def firsts(self) -> Iterator[Record]:
-        """The first calls that the folder held when it was opened."""
-        return filter(None, (self._read(p) for p in self._present if p.name.startswith(FIRST)))
+    def add(self, record: Record) -> None:
+        """As if the folder had held it when it was opened."""
+        self.put(record["point"], False, record)
+        self._present = sorted({*self._present, self._path(record["point"], False)})
+
+    @cached_property
+    def first(self) -> Record | None:
+        """The first call that answered, if the folder held one when it was opened."""
+        firsts = (self._read(path) for path in self._present if path.name.startswith(FIRST))
+        return next((record for record in firsts if record and "failure" not in record), None)
 
     def others(self, known: Iterable[Array]) -> Iterator[Record]:
         """The calls that the folder held when it was opened, except at the `known` points."""
@@ -125,8 +145,12 @@ class Store:
 
     def _read(self, path: Path) -> Record | None:
         record = _read(path)
-        hung = record and str(record.get("failure")).startswith(TIMED_OUT)
-        return None if record and hung and record["seconds"] < self.timeout else record
+        if record is None or "failure" not in record:
+            return record
+        retried = (
+            record["seconds"] < self.timeout if has_timed_out(record) else self.retries_failures
+        )
+        return None if retried else record
 
     def _path(self, point: Array, first: bool) -> Path:
         digest = hashlib.sha256(point.astype("<f8").tobytes()).hexdigest()[:24]
@@ -144,27 +168,18 @@ def _read(path: Path) -> Record | None:
     return None
 
 
-def _states_of(name: str, root: Path) -> list[str]:
-    """The digest of a file's content, if it has any; then the ways to say where it is."""
-    path = os.path.expanduser(name)
-    places = [f"at {name}"]
-    if os.path.isabs(path):
-        places.append(f"from the store {os.path.relpath(path, root.absolute())}")
-        if Path(path).is_relative_to(Path.cwd()):
-            places.append(f"at {os.path.relpath(path)}")
+def content_of(path: PathName) -> str | None:
+    """The digest of a file, unless it is empty or cannot be read."""
     try:
-        if os.path.isfile(path) and os.path.getsize(path):
-            with open(path, "rb") as file:
-                return [hashlib.file_digest(file, "sha256").hexdigest(), *places]
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest() if file.peek(1) else None
     except OSError:
-        return ["unreadable", *places]
-    return places
+        return None
 
 
-def contents_of(paths: Iterable[str]) -> list[str]:
-    """Each file by its content, and anything else by its name."""
-    return [_states_of(path, Path())[0] for path in paths]
+def has_timed_out(record: Record) -> bool:
+    return str(record.get("failure")).startswith(TIMED_OUT)
 
 
-def _is_digest(state: str) -> bool:
-    return " " not in state
+def timed_out(seconds: float) -> Record:
+    return {"failure": np.array(f"{TIMED_OUT} {seconds:g} s"), "seconds": np.array(seconds)}

@@ -5,9 +5,9 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import loky
@@ -18,12 +18,15 @@ from cobaya_dali.errors import DALIError
 
 Task = tuple[Any, ...]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# A task that has not heeded its signal after so long is in compiled code.
+SIGNAL_SECONDS = 1.0
 
 
 class Pool:
     """Runs tasks on `model` in this process. Subclasses spread them out."""
 
-    size = 1
+    size, is_alone = 1, True
+    timeout: float | None = None
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -61,15 +64,22 @@ def threads_for(processes: int) -> int:
 class ProcessPool(Pool):
     """Worker processes, each with its own model from `factory`.
 
-    A worker that takes longer than `timeouts` allows for a method is replaced, and the task's
-    result is None. A compiled code that hangs can be stopped in no other way.
+    The result of a task that outlasts `timeout` is None, and its worker is replaced: a compiled
+    code that hangs can be stopped in no other way. The methods `interrupted` first get the chance
+    to end at a signal.
     """
 
     def __init__(
-        self, model: Any, factory: Callable[[], Any], size: int, timeouts: Mapping[str, float]
+        self,
+        model: Any,
+        factory: Callable[[], Any],
+        size: int,
+        timeout: float | None,
+        interrupted: Collection[str] = (),
     ) -> None:
         super().__init__(model)
-        self.size, self._factory, self._timeouts = size, factory, timeouts
+        self.size, self._factory, self.timeout = size, factory, timeout
+        self.is_alone, self._interrupted = False, interrupted
         self._told: dict[str, Task] = {}
         self._setup: list[futures.Future[Any]] = []
         # One executor for each worker, to choose which of them gets a task.
@@ -84,7 +94,7 @@ class ProcessPool(Pool):
         return executor
 
     def one(self, method: str, *arguments: Any) -> Any:
-        if not self._timeouts:
+        if not self.timeout:
             return self.here(method, *arguments)
         return dict(self.map(method, [arguments]))[0]
 
@@ -97,7 +107,8 @@ class ProcessPool(Pool):
     def map(self, method: str, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
         queues = [deque(part) for part in np.array_split(np.arange(len(tasks)), self.size)]
         running: dict[futures.Future[Any], tuple[int, int, float]] = {}
-        timeout = self._timeouts.get(method, np.inf)
+        alarm = self.timeout if method in self._interrupted else None
+        timeout = alarm + SIGNAL_SECONDS if alarm else self.timeout or np.inf
 
         def feed(worker: int) -> None:
             own, longest = queues[worker], max(queues, key=len)
@@ -105,7 +116,7 @@ class ProcessPool(Pool):
                 while self._setup:
                     self._setup.pop(0).result()
                 index = int(own.popleft() if own else longest.pop())
-                future = self._executors[worker].submit(_run_in_worker, method, tasks[index])
+                future = self._executors[worker].submit(_run_in_worker, method, tasks[index], alarm)
                 running[future] = worker, index, time.monotonic() + timeout
 
         with _reporting_deaths():
@@ -159,8 +170,28 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _run_in_worker(method: str, arguments: Task) -> Any:
-    return _captured(_worker_model, method, arguments).unwrap()
+def _run_in_worker(method: str, arguments: Task, alarm: float | None = None) -> Any:
+    """The result, or None if it takes longer than `alarm` seconds."""
+    if not (alarm and hasattr(signal, "setitimer")):
+        return _captured(_worker_model, method, arguments).unwrap()
+    outcome, started = _Outcome(), time.monotonic()
+    signal.signal(signal.SIGALRM, _interrupt)
+    with suppress(_Interrupted):
+        signal.setitimer(signal.ITIMER_REAL, alarm)
+        try:
+            outcome = _captured(_worker_model, method, arguments)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    # A model may have caught the signal with a bare `except`, and made up an answer.
+    return outcome.unwrap() if time.monotonic() - started < alarm else None
+
+
+class _Interrupted(BaseException):
+    """No `except Exception` holds it up."""
+
+
+def _interrupt(*_: object) -> None:
+    raise _Interrupted
 
 
 class _Outcome:
@@ -193,6 +224,7 @@ class MPIPool(Pool):
     def __init__(self, model: Any, communicator: Any, helper: Pool | None = None) -> None:
         self._communicator, self._helper = communicator, helper
         self.size = communicator.Get_size()
+        self.is_alone, self.timeout = False, helper.timeout if helper else None
         host = os.uname().nodename if hasattr(os, "uname") else ""
         self._limits = threadpool_limits(threads_for(communicator.allgather(host).count(host)))
         super().__init__(model)

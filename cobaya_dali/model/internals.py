@@ -9,9 +9,6 @@ from cobaya.sampler import Sampler
 
 from cobaya_dali.arrays import Array
 
-# Attributes of a component that change as it runs.
-RUNNING_STATE = ("_states", "_current_state", "_measured_speed")
-
 
 def running_order(model: Model) -> dict[Any, list[str]]:
     """The components as Cobaya runs them, each with the parameters that reach it indirectly."""

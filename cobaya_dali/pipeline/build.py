@@ -25,7 +25,6 @@ from cobaya_dali.model.models import make_model
 from cobaya_dali.model.start import read_shape
 from cobaya_dali.pipeline.earlier import earlier_runs
 from cobaya_dali.pipeline.findings import findings_of
-from cobaya_dali.pipeline.format_1 import kinds_of_store
 from cobaya_dali.pipeline.joined import Joined
 from cobaya_dali.pipeline.ledger import calling
 from cobaya_dali.pipeline.options import LEFTOVERS, SAMPLER_ONLY, Options, mcmc_options
@@ -105,9 +104,9 @@ class Job:
         `ess` is that of the chain which shows whether the calls cover the posterior.
         """
         model, options = self._model, self._options
-        older, runs = kinds_of_store(model, options), earlier_runs(options.reuse or (), store)
+        runs = earlier_runs(options.reuse or (), store)
         with calling(
-            model, options, store, expand=options.expand, older=older, natural=options.refine
+            model, options, store, expand=options.expand, natural=options.refine
         ) as ledger:
             yield Stages(ledger, options, self._shape, ess, runs).run() if ledger else None
 
@@ -130,6 +129,8 @@ def recorded(joined: Joined, surrogate: Surrogate) -> Surrogate:
         log.warning(
             "%d of %d calls failed: %s", sum(failures.values()), len(calls.all), _counted(failures)
         )
+    if runs.timed_out:
+        log.warning("%d runs of the likelihoods outlasted `timeout`.", len(runs.timed_out))
     if warnings := most_common(calls.warnings + runs.warnings):
         log.warning("Warnings at trial points: %s", _counted(warnings))
     if (workers := built.ledger.pool.size) > max(
@@ -145,6 +146,8 @@ def recorded(joined: Joined, surrogate: Surrogate) -> Surrogate:
         "options": _abridged(asdict(built.plan.options)),
         "calls": len(own),
         "reused_calls": len(calls.borrowed),
+        "repeated_calls": built.ledger.repeats,
+        "store": calls.store and calls.store.folder.name,
         "rounds": calls.rounds,
         "runs": runs.made,
         "failures": failures,

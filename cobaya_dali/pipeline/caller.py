@@ -2,6 +2,7 @@
 
 import json
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -14,13 +15,15 @@ from cobaya.model import Model
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Products
 from cobaya_dali.errors import DALIError, PointError
+from cobaya_dali.expansion.agreement import Answers, change_in
 from cobaya_dali.expansion.store import Record
 from cobaya_dali.likelihoods.adapters import Adapter, OwnMoments, adapter_for
 from cobaya_dali.likelihoods.forms import observed_in, observed_record
 from cobaya_dali.model.internals import state_of
-from cobaya_dali.model.models import forecasts
+from cobaya_dali.model.models import forecasts, prior_of
 from cobaya_dali.model.running import Outcome, Runner, reason_for
 from cobaya_dali.model.wiring import Wiring
+from cobaya_dali.pipeline.answers import answers_in, nudged
 from cobaya_dali.theories.choice import MEASURABLE, theories_to_expand
 from cobaya_dali.theories.expanded_theory import ExpandedTheory
 from cobaya_dali.theories.nested import as_json
@@ -45,14 +48,43 @@ class Caller:
     """Turns what `model` computes into records. `expand` is the option; False records no theory."""
 
     def __init__(self, model: Model, expand: Sequence[str] | bool | None = None) -> None:
-        self.model, self._expand = model, expand
+        self.model, self._expand, self.name = model, expand, uuid.uuid4().hex
         self._runner, self._wiring = Runner(model), Wiring(model)
         self._recorder = None if expand is False else Recorder(self._runner, self._wiring)
         kinds = {name: adapter_for(like) for name, like in model.likelihood.items()}
         self.adapters = {n: kind(n, model.likelihood[n]) for n, kind in kinds.items() if kind}
 
     def call(self, point: Array, first: bool) -> Record:
-        started, runner, recorder = time.perf_counter(), self._runner, self._recorder
+        return self._call(point, first, self._recorder)
+
+    def repeat(self, point: Array, first: Record) -> Record:
+        """A call that records what `first` describes, takes no data from it, leaves no trace."""
+        recorder = Recorder(self._runner, self._wiring) if "held" in first else None
+        if recorder:
+            recorder.prime(first)
+        self._runner.forget(self.model.components)
+        try:
+            return self._call(point, False, recorder)
+        finally:
+            self._runner.forget(self.model.components)
+
+    def prove(self, giver: str, known: Sequence[Record], first: Record) -> None:
+        """Refuse to work unless this model repeats the `known` calls of the caller `giver`."""
+        prior = prior_of(self.model)
+
+        def again(row: int, times: int) -> Answers:
+            return answers_in(self.repeat(nudged(known[row]["point"], times, prior), first), first)
+
+        answers = [answers_in(record, first) for record in known]
+        if giver != self.name and (change := change_in(answers, again)):
+            raise DALIError(
+                f"A worker process or MPI rank holds another model: it {change}. Each makes its "
+                "model anew from the input, so pass any data or setting as an option or in a "
+                "file, and seed what is drawn at random; or run one process, without `timeout`."
+            )
+
+    def _call(self, point: Array, first: bool, recorder: Recorder | None) -> Record:
+        started, runner = time.perf_counter(), self._runner
         try:
             with runner.quietly(), recorder.listening() if recorder else nullcontext():
                 inputs = runner.inputs_at(point)
@@ -60,7 +92,7 @@ class Caller:
                 seconds = time.perf_counter() - started
                 if "failure" not in record:
                     record |= self._shared(outcome, inputs) if first else {}
-                    record |= self._products(inputs)
+                    record |= self._products(inputs, recorder)
         except Exception as error:
             raise runner.stopped_by(error, point) from error
         return record | self._closing(seconds)
@@ -187,14 +219,14 @@ class Caller:
                 costs[name] = min(seconds, again[name])
         return dict(costs)
 
-    def _products(self, inputs: Mapping[str, Any]) -> Record:
-        if not (self._recorder and self._recorder.held):
+    def _products(self, inputs: Mapping[str, Any], recorder: Recorder | None) -> Record:
+        if not (recorder and recorder.held):
             return {}
         try:
             # By name, so that another run can tell whether it would give the theory the same.
-            varied = sorted(self._wiring.varied_inputs(self._recorder.held["theories"]))
+            varied = sorted(self._wiring.varied_inputs(recorder.held["theories"]))
             given = np.concatenate([[], *(as_numbers(inputs[name]).ravel() for name in varied)])
-            return {"products": self._recorder.vector(), "inputs": given}
+            return {"products": recorder.vector(), "inputs": given}
         except Unrecordable as trouble:
             return {"trouble": np.array(str(trouble))}
 

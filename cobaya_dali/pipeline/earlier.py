@@ -1,8 +1,10 @@
 """The earlier runs that `reuse` names, and what they say about where to start."""
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,52 +18,62 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.store import LISTING, SUFFIX, Store
 from cobaya_dali.files.paths import PathName
 from cobaya_dali.model.start import Shape
+from cobaya_dali.pipeline.stored import Index
 
 log = logging.getLogger("dali")
 
 
-def prefix_of(name: PathName) -> Path:
-    """A run's output prefix, also from the name of its surrogate file or of its store."""
-    text = str(Path(name).expanduser())
-    return Path(text.removesuffix(SUFFIX).removesuffix(".npz").removesuffix(".dali"))
+def prefix_of(name: PathName) -> str:
+    """A run's output prefix, also from the name of its surrogate file or of its store.
+
+    That of an `output` which is only a folder ends in a separator.
+    """
+    text = os.path.expanduser(name)
+    if text.rstrip(os.sep).endswith(SUFFIX):
+        return text.rstrip(os.sep).removesuffix(SUFFIX)
+    return text.removesuffix(".npz").removesuffix(".dali")
 
 
-def is_reused(prefix: Path, reuse: Any) -> bool:
+def is_reused(prefix: str, reuse: Any) -> bool:
     """Whether the option `reuse` names the run `prefix`, whose calls are then an input."""
     names = reuse if isinstance(reuse, list | tuple) else [reuse] if reuse else []
-    own = prefix.resolve()
-    return any(prefix_of(str(name)).resolve() in (own, *own.parents) for name in names)
+    own = Path(prefix + SUFFIX).resolve()
+    prefixes = (prefix_of(str(name)) for name in names)
+    return any(
+        Path(p + SUFFIX).resolve() == own or Path(p).resolve() in own.parents for p in prefixes
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
-    """A run's `store` of calls, and its `surrogate` if it has finished."""
+    """A run's `root` of stores, and its `surrogate` if it has finished."""
 
     name: str
-    store: Path
+    root: Path
     surrogate: Surrogate | None
 
     @classmethod
-    def at(cls, prefix: Path, store: Path | None = None) -> "Earlier":
-        files = (Path(f"{prefix}{ending}") for ending in (".dali.npz", ".npz"))
+    def at(cls, prefix: str, root: Path | None = None) -> "Earlier":
+        files = (Path(prefix + ending) for ending in (".dali.npz", ".npz"))
         file = next((file for file in files if file.is_file()), None)
-        return cls(str(prefix), store or Path(f"{prefix}{SUFFIX}"), load(file) if file else None)
+        return cls(prefix, root or Path(prefix + SUFFIX), load(file) if file else None)
 
-    @property
-    def folders(self) -> list[Path]:
+    @cached_property
+    def stores(self) -> list[Store]:
         """One for each model that has run under this name."""
-        return sorted(listing.parent for listing in self.store.glob(f"*/{LISTING}"))
+        return Store.all_in(self.root)
+
+    def is_result_of(self, store: Store) -> bool:
+        """Whether the surrogate was made from the calls in `store`."""
+        made_from = self.surrogate and self.surrogate.provenance.get("store")
+        return bool(made_from) and (self.root / str(made_from)).resolve() == store.folder.resolve()
 
     def call_near_peak(self) -> Array:
         """The point of a stored call in the posterior's core, or else the peak itself."""
         surrogate = self.surrogate
         assert surrogate is not None
-        records = (record for folder in self.folders for record in Store(folder).others([]))
-        points = [
-            r["point"]
-            for r in records
-            if "loglikes" in r and len(r["point"]) == len(surrogate.names)
-        ]
+        own = [store for store in self.stores if self.is_result_of(store)] or self.stores
+        points = [x for store in own for x in Index.of(store, len(surrogate.names)).points]
         frame = whitening(surrogate.draws)
         distances = [np.square(frame(x) - frame(surrogate.centre)).sum() for x in points]
         is_near = points and min(distances) < 2 * len(surrogate.names)
@@ -70,16 +82,16 @@ class Earlier:
     def searched(
         self, spans: dict[str, tuple[float, float]], model: Model
     ) -> list[dict[str, float]] | None:
-        """The peaks that it found, if its search for modes took in the `spans` of this `model`."""
+        """The peaks that it found, if its search for modes took in the `spans` of this `model`.
+
+        Its likelihoods must be those of `model`, data and all.
+        """
         search: Any = self.surrogate and self.surrogate.provenance.get("search")
         if not (search and search["complete"]):
             return None
-        # A prior or a likelihood that is gone may have hidden a mode.
+        # An external prior may hide a mode or make one. A function's name does not show its code.
         assert self.surrogate is not None
-        priors = model.info().get("prior") or {}
-        if any(priors.get(name) != text for name, text in self.surrogate.priors.items()):
-            return None
-        if not {like.name for like in self.surrogate.likelihoods} <= set(model.likelihood):
+        if dict(model.info().get("prior") or {}) != self.surrogate.priors:
             return None
         for name, (low, high) in spans.items():
             start, end = search["region"].get(name, (np.inf, -np.inf))
@@ -93,22 +105,23 @@ def earlier_runs(names: Sequence[PathName], own_store: Path | None) -> list[Earl
     found = []
     for name in names:
         path, run = Path(name).expanduser(), Earlier.at(prefix_of(name))
-        if run.surrogate or run.store.is_dir():
+        is_folder = path.is_dir() and run.root.parent == path
+        if (run.surrogate or run.root.is_dir()) and not is_folder:
             found.append(run)
         elif any(path.glob(f"*/{LISTING}")):
-            found.append(Earlier.at(path, path))
+            found.append(Earlier.at(str(path), path))
         elif path.is_dir():
-            stores = sorted(path.rglob(f"*{SUFFIX}"))
-            found += [Earlier.at(prefix_of(store)) for store in stores]
-            if not stores:
+            runs = [Earlier.at(prefix_of(root)) for root in sorted(path.rglob(f"*{SUFFIX}"))]
+            found += (runs := runs or [run] * bool(run.surrogate))
+            if not runs:
                 log.info("There are no runs in %s yet, so none is reused.", path)
-        elif not (own_store and own_store.resolve() in (run.store.resolve(), path.resolve())):
+        elif not (own_store and own_store.resolve() in (run.root.resolve(), path.resolve())):
             raise DALIError(
-                f"`reuse` names {name}, but there is no {run.store} and no {run.name}.dali.npz. "
+                f"`reuse` names {name}, but there is no {run.root} and no {run.name}.dali.npz. "
                 "Give the `output` of an earlier run of DALISampler, or a folder of such runs. For "
                 "an MCMC run, give its `covmat` instead."
             )
-    return list({run.store.resolve(): run for run in found}.values())
+    return list({run.root.resolve(): run for run in found}.values())
 
 
 def first_guess(

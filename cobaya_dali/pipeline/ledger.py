@@ -20,16 +20,18 @@ from threadpoolctl import threadpool_limits
 from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Call, describe, size_of
-from cobaya_dali.expansion.store import TIMED_OUT, Identity, Record, Store
+from cobaya_dali.expansion.store import Identity, Record, timed_out
 from cobaya_dali.expansion.workers import MPIPool, Pool, ProcessPool
 from cobaya_dali.files.paths import require_writable
-from cobaya_dali.model.fingerprint import format_1_identities, identity_of, theory_identities
+from cobaya_dali.model.identity import identity_of
 from cobaya_dali.model.models import detached, info_of, make_model, prior_of
 from cobaya_dali.model.start import starting_points
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.pipeline.caller import Caller
-from cobaya_dali.pipeline.format_1 import upgraded
+from cobaya_dali.pipeline.legacy import upgraded
 from cobaya_dali.pipeline.options import Options
+from cobaya_dali.pipeline.proof import prove_workers
+from cobaya_dali.pipeline.stored import StoreFinder
 from cobaya_dali.pipeline.watched import WatchedCalls
 from cobaya_dali.progress import Progress
 
@@ -37,6 +39,9 @@ log = logging.getLogger("dali")
 
 # The store must have room for so many calls.
 EXPECTED_CALLS = 60
+# The methods of a `Caller` that are so many and so cheap that a hanging one is interrupted, if it
+# can be, and does not cost a new process.
+INTERRUPTED = ("run", "loglikes")
 
 
 @dataclass(eq=False)
@@ -46,6 +51,7 @@ class Tally:
     made: int = 0
     seconds: float = 0.0
     warnings: Counter[str] = field(default_factory=Counter)
+    timed_out: list[Array] = field(default_factory=list)
     serving: tuple[Any, Any] = (None, None)
 
 
@@ -58,6 +64,8 @@ class Ledger:
     calls: WatchedCalls
     shared: Record
     identity: Identity
+    # Stored calls that were made again, to see that they are of this model.
+    repeats: int = 0
     tally: Tally = field(default_factory=Tally)
     started: float = field(default_factory=time.perf_counter)
 
@@ -65,8 +73,7 @@ class Ledger:
         """The first of `points` at which the model answers."""
         calls, tried = self.calls, list[Call]()
         # All calls of a store must be recorded alike, so its first call has the word.
-        stored = (r for r in calls.store.firsts() if "failure" not in r) if calls.store else None
-        if record := stored and next(stored, None):
+        if record := calls.store and calls.store.first:
             self._share(upgraded(self.model, record, record))
         for point in points:
             tried.append(call := calls(point[None])[0] if self.shared else calls.begin(point))
@@ -74,8 +81,9 @@ class Ledger:
                 if not self.shared:
                     self._share(call.record())
                     if calls.store:
-                        calls.store.forget_outputs()
+                        calls.store.forget_outputs(self.identity)
                         require_writable(calls.store.folder, EXPECTED_CALLS * size_of(self.shared))
+                prove_workers(self.pool, self.model, call, self.shared)
                 return call
             if not calls.remaining:
                 break
@@ -111,21 +119,13 @@ def calling(
     root: Path | None,
     *,
     expand: Any,
-    older: Sequence[Any],
     natural: bool,
 ) -> Iterator[Ledger | None]:
-    """Yield the ledger, whose store is under `root`; format 1 knew it as one of the kinds `older`.
+    """Yield the ledger, whose store is under `root`.
 
     `expand` is as for `Caller`. With `natural`, a call's log-posterior is in the prior's natural
     coordinates. Under MPI the other ranks serve the ledger, and get None when it closes.
     """
-    known = bool(root or options.reuse)
-    identity = identity_of(model, expand) if known else Identity("", {})
-    theories = theory_identities(model) if known else dict
-    # The old names are found before any adapter or call has touched the model.
-    has_calls = root is not None and any(root.glob("*/*.npz"))
-    unknown = root and has_calls and not Store.find(root, [identity])
-    aliases = list(format_1_identities(model, older)) if unknown else []
     with (
         closing(_pool(model, partial(Caller, expand=expand), options)) as pool,
         ExitStack() as stack,
@@ -134,7 +134,9 @@ def calling(
             pool.serve()
             yield None
             return
-        store = Store.of_model(root, identity, aliases) if root else None
+        identity = identity_of(model, expand) if root or options.reuse else Identity({}, {})
+        finder = StoreFinder(model, identity, options, partial(pool.one, "repeat"))
+        store = finder.store_in(root) if root else None
         if store and options.timeout:
             store.timeout = options.timeout
         prior, slow_first = prior_of(model), Wiring(model).slow_first()
@@ -147,11 +149,10 @@ def calling(
             answers = [(0, pool.one("call", *tasks[0]))] if first else pool.map("call", tasks)
             for index, record in answers:
                 bar.update()
-                record = record or _timed_out(options.timeout)
+                record = record or timed_out(options.timeout or 0)
                 if first:
                     # What a run that reuses this one needs to know.
-                    about = {"names": prior.names, "theories": theories()}
-                    record["about"] = np.array(json.dumps(about))
+                    record["about"] = np.array(json.dumps({"names": prior.names}))
                 yield order[index], record
 
         shared: Record = {}
@@ -168,15 +169,14 @@ def calling(
         # One thread is faster at these sizes, and gives the same bits for any number of workers.
         stack.enter_context(threadpool_limits(1))
         try:
-            yield Ledger(model, pool, calls, shared, identity)
+            yield Ledger(model, pool, calls, shared, identity, finder.repeats)
         except KeyboardInterrupt:
             if store:
                 log.warning("Interrupted. The finished calls are kept in %s.", store.folder.parent)
             raise
-
-
-def _timed_out(seconds: float | None) -> Record:
-    return {"failure": np.array(f"{TIMED_OUT} {seconds:g} s"), "seconds": np.array(seconds)}
+        finally:
+            if store:
+                store.forget_outputs(identity)
 
 
 def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options) -> Pool:
@@ -193,9 +193,10 @@ def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options
                 f"The input cannot be sent to worker processes ({error}). Name its functions as "
                 "`module:function`, or leave out `workers` and `timeout`."
             ) from error
-    caller, timeouts = make_caller(model), {"call": options.timeout} if options.timeout else {}
-    factory = partial(_worker_caller, info, make_caller)
-    processes = ProcessPool(caller, factory, workers, timeouts) if info else None
+    caller, factory = make_caller(model), partial(_worker_caller, info, make_caller)
+    processes = (
+        ProcessPool(caller, factory, workers, options.timeout, INTERRUPTED) if info else None
+    )
     return (
         MPIPool(caller, mpi.get_mpi_comm(), processes) if under_mpi else processes or Pool(caller)
     )

@@ -3,59 +3,33 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from cobaya.log import LoggedError, NoLogging
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.surrogate import Products
-from cobaya_dali.expansion.calls import Call
+from cobaya_dali.expansion.agreement import MOST_REPEATS, Answers, change_in, well_apart
+from cobaya_dali.expansion.calls import Call, are_filed_within
 from cobaya_dali.expansion.store import Record, Store
 from cobaya_dali.model.start import guessed_steps
-from cobaya_dali.pipeline.caller import Service, held_in
+from cobaya_dali.pipeline.answers import answers_in, nudged, products_in
+from cobaya_dali.pipeline.caller import Service
 from cobaya_dali.pipeline.earlier import Earlier
 from cobaya_dali.pipeline.ledger import Ledger
 from cobaya_dali.pipeline.plan import Plan
-from cobaya_dali.pipeline.runs import SAME_CHI2, blank_products
-from cobaya_dali.theories import boltzmann
-from cobaya_dali.theories.expanded_theory import ExpandedTheory, input_table, slices_of
+from cobaya_dali.pipeline.runs import SAME_CHI2, blank_products, run_served
+from cobaya_dali.pipeline.stored import Index
+from cobaya_dali.pipeline.translation import Translation, Unusable
+from cobaya_dali.theories.expanded_theory import input_table
 
 log = logging.getLogger("dali")
 
 # Calls that are read at a time, and in all: a fit gains little from more, and slows down.
 CHUNK, MOST_BORROWED = 50, 600
-# Two calls at one point may differ by this share, as they do between processors.
-SAME_PRODUCTS = 1e-6
-
-
-class Unusable(Exception):
-    """Why the calls of an earlier run do not serve this one."""
-
-
-def split(vector: Array, layout: Mapping[str, Sequence[int]]) -> dict[str, Array]:
-    """Views of each product in a `vector`."""
-    return {key: vector[part].reshape(layout[key]) for key, part in slices_of(layout).items()}
-
-
-def _require_same(new: Mapping[str, Array], old: Mapping[str, Array]) -> None:
-    """The last guard against a change that no digest sees, such as one to an installed package."""
-    for key, values in new.items():
-        if (
-            key in old
-            and old[key].shape == values.shape
-            and not np.allclose(
-                old[key],
-                values,
-                SAME_PRODUCTS,
-                SAME_PRODUCTS * np.abs(np.nan_to_num(values)).max(initial=0),
-                equal_nan=True,
-            )
-        ):
-            raise Unusable(f"the theory now gives another {key} at the same point")
+# Under other requests, CAMB's and CLASS's products move by up to this share. The move at one point
+# holds at the others to within the second.
+RETUNED_SHARE, RETUNED_REST = 0.02, 2e-3
 
 
 class Borrower:
@@ -63,173 +37,195 @@ class Borrower:
 
     def __init__(self, ledger: Ledger, plan: Plan, first: Call, rng: np.random.Generator) -> None:
         self._ledger, self._plan, self._first, self._rng = ledger, plan, first, rng
-        self._prior, self._model = ledger.calls.prior, ledger.model
+        self._calls, self._prior, self._shared = ledger.calls, ledger.calls.prior, ledger.shared
 
-    def borrow(self, run: Earlier) -> list[Call]:
-        calls, borrowed, reasons = self._ledger.calls, list[Call](), list[str]()
+    def borrow(self, run: Earlier) -> tuple[list[Call], list[Store]]:
+        """The calls, and those of the run's stores that are of this very model."""
+        calls, borrowed, same, reasons = self._calls, list[Call](), list[Store](), list[str]()
         own = calls.store and calls.store.folder.resolve()
-        same = Store.find(run.store, [self._ledger.identity])
-        for folder in (folder for folder in run.folders if folder.resolve() != own):
+        for store in (store for store in run.stores if store.folder.resolve() != own):
             skipped = Counter[str]()
             try:
-                records = self._records(folder, bool(same and same.folder == folder), skipped)
-                room = max(MOST_BORROWED - len(calls.borrowed), 0)
-                borrowed += calls.borrow(list(islice(records, room)))
-                reasons += ["the rest, which a fit does not need"] if next(records, None) else []
+                if (room := MOST_BORROWED - len(calls.borrowed)) > 0:
+                    is_same, records = self._records(store, skipped)
+                    borrowed += calls.borrow(list(islice(records, room)))
+                    same += [store] * is_same
+                if room <= 0 or next(records, None):
+                    reasons.append("the rest, which a fit does not need")
             except Unusable as reason:
                 reasons.append(str(reason))
             reasons += [f"{count} that {why}" for why, count in skipped.items() if count]
         why = "; ".join(dict.fromkeys(reasons))
         if borrowed:
             log.info("Reusing %d calls of %s%s.", len(borrowed), run.name, why and f" (not: {why})")
-        elif why or not run.folders:
+        elif why or not run.stores:
             log.info("No call of %s is reused: %s.", run.name, why or "it has stored none")
-        return borrowed
+        return borrowed, same
 
-    def _records(self, folder: Path, same_model: bool, skipped: Counter[str]) -> Iterator[Record]:
-        store, shared = Store(folder), self._ledger.shared
-        first = next((record for record in store.firsts() if "failure" not in record), None)
-        if first is None or "about" not in first:
-            raise Unusable("its store does not say which theory made its calls")
-        if same_model and str(first.get("layout")) == str(shared.get("layout")):
-            for record in store.others([]):
-                point = self._prior.into_bounds(record["point"][None])
-                if self._prior.allows(point)[0]:
-                    yield record | {"point": point[0]}
-                else:
-                    skipped["lie outside the prior"] += 1
-            return
-        about = json.loads(str(first["about"]))
-        theirs = self._products_of(first, about)
+    def _records(self, store: Store, skipped: Counter[str]) -> tuple[bool, Iterator[Record]]:
+        """Whether the store is of this very model; and its calls, as this model would give them."""
+        if (first := store.first) is None:
+            raise Unusable("none of them has an answer")
+        if "about" not in first:
+            raise Unusable("its store does not say which parameters its calls are of")
+        names, identity = json.loads(str(first["about"]))["names"], self._ledger.identity
+        kinds = (sorted(answers_in(record, record)) for record in (first, self._shared))
+        is_alike = next(kinds) == next(kinds) and names == list(self._prior.names)
+        is_alike &= all(str(first.get(k)) == str(self._shared.get(k)) for k in ("layout", "held"))
+        change = store.difference(identity)
+        if is_alike and not change:
+            twins = self._twins(store, names)
+            if not (change := self._change(twins, lambda record: answers_in(record, first))):
+                return True, self._as_they_are(store, skipped)
+            change = f"the model {change}"
+        if not self._plan.held:
+            raise Unusable(f"{change or 'the model has changed'}, and no theory is recorded")
+        if change := store.difference(identity, self._plan.theories):
+            raise Unusable(change)
+        translation = Translation(first, self._shared, self._plan)
         self._check_own_call()
-        self._serve(theirs)
-        offset = self._offset(store, theirs)
-        records = (record for record in store.others([]) if "products" in record)
-        while chunk := list(islice(records, CHUNK)):
-            points = self._points(np.array([record["point"] for record in chunk]), about["names"])
-            inputs = input_table(self._prior.column(name, points) for name in sorted(theirs.inputs))
-            recorded = np.array([record["inputs"] for record in chunk])
-            if inputs.shape != recorded.shape or not np.allclose(inputs, recorded, 1e-12, 0):
-                raise Unusable("the theory's inputs now follow from the parameters in another way")
-            allowed = self._prior.allows(points)
-            skipped["lie outside the prior"] += int((~allowed).sum())
-            vectors = np.array([record["products"] for record in chunk])[allowed] + offset
-            yield from self._replayed(theirs, points[allowed], vectors, recorded[allowed])
+        offset = self._offset(self._twins(store, names), translation)
+        return False, self._replayed(store, names, lambda r: translation(r) + offset, skipped)
 
-    def _products_of(self, first: Record, about: dict[str, Any]) -> Products:
-        """What the earlier calls hold, if that is of this theory and answers all its requests."""
-        held, shared, plan = held_in(first), self._ledger.shared, self._plan
-        if "about" not in shared:
-            raise Unusable("this run's own store is of format 1, and does not identify its theory")
-        ours = json.loads(str(shared["about"]))["theories"]
-        if not (held and plan.held):
-            raise Unusable("the model has changed, and has no theory whose products are recorded")
-        if set(held["theories"]) != set(plan.theories):
-            raise Unusable(f"they hold the products of {', '.join(held['theories'])}")
-        for name in plan.theories:
-            for aspect, digest in ours[name].items():
-                if about["theories"][name][aspect] != digest:
-                    raise Unusable(f"{name} differs in its {aspect}")
-        if unserved := plan.held.get("unserved"):
-            raise Unusable(f"{', '.join(unserved)} takes more than arrays from the theory")
-        lacking = [name for name in plan.held["derived"] if name not in held["derived"]]
-        lacking += [key for key in plan.held["answers"] if key not in held["answers"]]
-        lacking += [
-            f"{name} as it is asked for now"
-            for name, requests in plan.held["requests"].items()
-            if sorted(requests) != sorted(held["requests"].get(name, ()))
-            and any(map(json.loads, requests))
-        ]
-        for code in (c for c in plan.wiring.components(plan.theories) if hasattr(c, "requested")):
-            lacking += filter(
-                None, [boltzmann.shortfall(held["boltzmann"] or {}, code.requested())]
-            )
-        if lacking:
-            raise Unusable(f"they do not hold {lacking[0]}")
-        return blank_products(first, plan)
+    def _twins(self, store: Store, names: Sequence[str]) -> list[tuple[Record, Array]]:
+        """Stored calls that lie well apart, each with this run's point for it.
 
-    def _offset(self, store: Store, theirs: Products) -> Array | float:
-        """What the earlier spectra lack of ours, at a point where both runs have called.
-
-        A Boltzmann code's last digits depend on the highest multipole that it is asked for.
+        Where this run has called already, a repeat is free; so one set serves a folder of runs.
         """
-        own, held = self._first.record(), self._plan.held
-        assert held is not None
-        twins = (
-            r for r in store.others([]) if np.array_equal(r.get("inputs", np.nan), own["inputs"])
-        )
-        if (twin := next(twins, None)) is None:
-            return 0.0
-        layout = json.loads(str(self._ledger.shared["layout"]))
-        offset = np.zeros_like(twin["products"])
-        new, old = split(own["products"], layout), split(twin["products"], theirs.layout)
-        if not held["boltzmann"]:
-            _require_same(new, old)
-        for key, part in split(offset, theirs.layout).items():
-            if key in new and key.partition("/")[0] in boltzmann.SPECTRA:
-                end = min(len(part), len(new[key]))
-                part[:end] = new[key][:end] - old[key][:end]
+        prior, index = self._prior, Index.of(store, len(names))
+        points = self._points(index.points, names, scatter=False)
+        rows = np.flatnonzero(are_filed_within(prior, points))
+        if not len(rows):
+            raise Unusable("the prior excludes them all")
+        made = [call for call in self._calls.all if call not in self._calls.borrowed]
+        common = [j for j, name in enumerate(prior.names) if name in names]
+        called = {prior.wrapped(call.point)[common].tobytes(): call.point for call in made}
+        known = {
+            i: called[key]
+            for i, x in enumerate(points[rows])
+            if (key := x[common].tobytes()) in called
+        }
+        count = int(min(MOST_REPEATS, len(known) + self._calls.remaining // 2))
+        if not count:
+            raise Unusable("`max_calls` leaves no call to check them")
+        chosen = well_apart(points[rows], index.loglikes[rows], count, list(known))
+        twins = (store.get(index.points[rows[i]], False) for i in chosen)
+        return [
+            (record, known.get(i, points[rows[i]]))
+            for i, record in zip(chosen, twins, strict=True)
+            if record
+        ]
+
+    def _change(
+        self,
+        twins: list[tuple[Record, Array]],
+        theirs: Callable[[Record], Answers],
+        ours: Callable[[Record], Answers] | None = None,
+        shares: Mapping[str, float] | None = None,
+    ) -> str | None:
+        """How this model's calls differ from their `twins`, in the answers that these pick out."""
+
+        def repeat(row: int, times: int) -> Answers:
+            point, record = twins[row][1], None
+            if times:
+                point = nudged(self._prior.wrapped(point), times, self._prior)
+                record = self._ledger.pool.one("repeat", point, self._shared)
+            else:
+                record = self._calls(point[None])[0].record()
+            return (ours or theirs)(record) if record and "failure" not in record else {}
+
+        return change_in([theirs(record) for record, _ in twins], repeat, shares)
+
+    def _offset(self, twins: list[tuple[Record, Array]], translation: Translation) -> Array:
+        """What the earlier products lack of ours. It is zero unless a code has been retuned."""
+        if not (twins := [twin for twin in twins if "products" in twin[0]]):
+            raise Unusable("they hold no products")
+        self._require_same_inputs([twin[0] for twin in twins], np.array([t[1] for t in twins]))
+        offset = np.zeros_like(self._shared["products"])
+
+        def ours(record: Record) -> Answers:
+            return translation.asked(record["products"]) if "products" in record else {}
+
+        def theirs(record: Record) -> Answers:
+            return translation.asked(translation(record) + offset)
+
+        def require_same(twins: list[tuple[Record, Array]], share: float) -> None:
+            shares = dict.fromkeys(translation.retuned, share)
+            if change := self._change(twins, theirs, ours, shares):
+                raise Unusable(f"the theory {change}")
+
+        require_same(twins, RETUNED_SHARE)
+        if translation.retuned:
+            new, old = ours(self._calls(twins[0][1][None])[0].record()), theirs(twins[0][0])
+            for key in (key for key in translation.retuned if key in new):
+                translation.asked(offset)[key][...] = np.nan_to_num(new[key] - old[key])
+            require_same(twins, RETUNED_REST)
         return offset
 
-    def _serve(self, products: Products) -> None:
-        service = Service(list(self._model.likelihood), self._plan.recorded, products)
-        self._ledger.pool.everywhere("serve", service)
+    def _require_same_inputs(self, records: Sequence[Record], points: Array) -> None:
+        names = sorted(self._plan.wiring.varied_inputs(self._plan.theories))
+        inputs = input_table(self._prior.column(name, points) for name in names)
+        recorded = np.array([record["inputs"] for record in records])
+        if inputs.shape != recorded.shape or not np.allclose(inputs, recorded, 1e-12, 1e-300):
+            raise Unusable("the theory's inputs now follow from the parameters in another way")
 
     def _check_own_call(self) -> None:
         """Recorded products must be all that the likelihoods take from the theory."""
         call = self._first
-        self._serve(blank_products(self._ledger.shared, self._plan))
-        points, vector = self._prior.wrapped(call.point[None]), call.record()["products"]
-        (record,) = self._ledger.pool.one("run", points, False, vector[None], True)
+        (record,) = self._run(call.point[None], call.record()["products"][None])
         if "failure" in record or 2 * np.abs(record["loglikes"] - call.loglikes).max() > SAME_CHI2:
             raise Unusable("the likelihoods take more from the theory than is recorded")
 
-    def _points(self, theirs: Array, names: Sequence[str]) -> Array:
-        """A parameter that is new scatters about the start, since no theory call depends on it."""
-        prior, start = self._prior, self._first.point
-        steps = (
-            2 * guessed_steps(self._model, prior) * self._rng.normal(size=(len(theirs), len(start)))
-        )
-        outside = (start + steps < prior.lower) | (start + steps > prior.upper)
-        points = start + np.where(outside, -steps, steps)
+    def _run(self, points: Array, vectors: Array) -> list[Record]:
+        """All the likelihoods, on this run's own layout of products."""
+        plan, pool = self._plan, self._ledger.pool
+        products = blank_products(self._shared, plan)
+        pool.everywhere("serve", Service(list(plan.model.likelihood), plan.recorded, products))
+        return run_served(pool, self._prior.wrapped(points), False, vectors, brief=False)
+
+    def _points(self, theirs: Array, names: Sequence[str], *, scatter: bool) -> Array:
+        """A parameter that is new may `scatter` about the start, since no theory depends on it."""
+        prior, start = self._prior, self._prior.wrapped(self._first.point)
+        points = np.tile(start, (len(theirs), 1))
+        if scatter:
+            steps = 2 * guessed_steps(self._plan.model, prior) * self._rng.normal(size=points.shape)
+            inside = self._first.point + steps
+            outside = (inside < prior.lower) | (inside > prior.upper)
+            points = prior.wrapped(points + np.where(outside, -steps, steps))
         for j, name in enumerate(prior.names):
             points[:, j] = theirs[:, names.index(name)] if name in names else points[:, j]
-        return prior.into_bounds(points)
+        return points
+
+    def _as_they_are(self, store: Store, skipped: Counter[str]) -> Iterator[Record]:
+        # Failures are left behind, since no repeat has vouched for them.
+        for record in (record for record in store.others([]) if "failure" not in record):
+            if are_filed_within(self._prior, record["point"][None])[0]:
+                yield record
+            else:
+                skipped["lie outside the prior"] += 1
 
     def _replayed(
-        self, theirs: Products, points: Array, vectors: Array, inputs: Array
+        self,
+        store: Store,
+        names: Sequence[str],
+        translate: Callable[[Record], Array],
+        skipped: Counter[str],
     ) -> Iterator[Record]:
-        pool, wrapped = self._ledger.pool, self._prior.wrapped(points)
-        parts = np.array_split(np.arange(len(points)), pool.size)
-        answers = dict(pool.map("run", [(wrapped[p], False, vectors[p], False) for p in parts]))
-        records = [record for index in range(len(parts)) for record in answers[index]]
-        theory = ExpandedTheory({"products": theirs}, standalone=False)
-        for record, point, vector, given in zip(records, points, vectors, inputs, strict=True):
-            if "trouble" in record:
-                raise Unusable(str(record["trouble"]))
-            if "failure" not in record:
-                theory.hold(vector)
-                outputs = set(self._model.output_params) & set(theirs.held["derived"])
-                record |= {f"derived/{name}": np.array(theory.get_param(name)) for name in outputs}
-                record |= {"products": self._in_own_layout(theory), "inputs": given}
-            yield record | {"point": point}
-
-    def _in_own_layout(self, theory: ExpandedTheory) -> Array:
-        """What nobody asks for, and the earlier run lacks, is taken from this run's first call."""
-        shared, held = self._ledger.shared, self._plan.held
-        assert held is not None
-        try:
-            with NoLogging(logging.ERROR):
-                arrays = theory.arrays() | boltzmann.read_products(theory, held["boltzmann"] or {})
-        except LoggedError as error:
-            raise Unusable(f"they do not hold {theory.refused}") from error
-        vector = shared["products"].copy()
-        for key, own in split(vector, json.loads(str(shared["layout"]))).items():
-            found = arrays.get(key, np.empty(0))
-            if key.partition("/")[0] in boltzmann.SPECTRA:
-                own[: len(found)] = found[: len(own)]
-            elif found.shape == own.shape:
-                own[...] = found
-            else:
-                raise Unusable(f"they hold {key} in another shape")
-        return vector
+        prior, outputs = self._prior, [f"derived/{n}" for n in self._plan.model.output_params]
+        records = (record for record in store.others([]) if "products" in record)
+        while chunk := list(islice(records, CHUNK)):
+            points = self._points(np.array([r["point"] for r in chunk]), names, scatter=True)
+            allowed = are_filed_within(prior, points)
+            skipped["lie outside the prior"] += int((~allowed).sum())
+            if not (chunk := [record for record, kept in zip(chunk, allowed, strict=True) if kept]):
+                continue
+            self._require_same_inputs(chunk, points := points[allowed])
+            vectors = np.array([translate(record) for record in chunk])
+            runs = self._run(points, vectors)
+            for run, old, point, vector in zip(runs, chunk, points, vectors, strict=True):
+                if "trouble" in run:
+                    raise Unusable(str(run["trouble"]))
+                if "failure" not in run:
+                    run |= {"products": vector, "inputs": old["inputs"]}
+                    run |= {k: v for k, v in products_in(run, self._shared).items() if k in outputs}
+                yield run | {"point": point}

@@ -13,7 +13,8 @@ from cobaya_dali.core.polynomial import Basis, Polynomial
 from cobaya_dali.core.surrogate import Products
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Call, describe
-from cobaya_dali.expansion.store import Record
+from cobaya_dali.expansion.store import Record, has_timed_out, timed_out
+from cobaya_dali.expansion.workers import Pool
 from cobaya_dali.pipeline.caller import Service, held_in
 from cobaya_dali.pipeline.ledger import Ledger
 from cobaya_dali.pipeline.plan import Plan
@@ -45,6 +46,21 @@ def blank_products(first: Record, plan: Plan) -> Products:
     nothing = Polynomial(Basis(Affine(np.ones((1, 1)), np.zeros(1)), 1), np.zeros((2, 0)))
     inputs = plan.wiring.varied_inputs(plan.theories)
     return Products(inputs, fixed, shapes, held, nothing, np.zeros(0))
+
+
+def run_served(
+    pool: Pool, points: Array, first: bool, vectors: Array | None, brief: bool
+) -> list[Record]:
+    """`Caller.run`, spread over the `pool`. Under a `timeout`, each run is a task of its own."""
+    count = max(-(-len(points) // CHUNK), min(4 * pool.size, len(points)) if pool.size > 1 else 1)
+    parts = np.array_split(np.arange(len(points)), max(len(points) if pool.timeout else count, 1))
+    tasks = [(points[p], first, None if vectors is None else vectors[p], brief) for p in parts]
+    answers = {}
+    with Progress("Runs of the likelihoods", len(points), "runs") as bar:
+        for index, answer in pool.map("run", tasks):
+            answers[index] = [timed_out(pool.timeout or 0)] if answer is None else answer
+            bar.update(len(answers[index]))
+    return [record for index in range(len(parts)) for record in answers[index]]
 
 
 class Runs:
@@ -160,20 +176,10 @@ class Runs:
         if runs is not self or (vectors is None and predict is not predicting):
             self._tally.serving = self, predict
             pool.everywhere("serve", Service(self.names, adapted, self.blank, predict))
-        points = self._prior.wrapped(points)
-        count = max(
-            -(-len(points) // CHUNK), min(4 * pool.size, len(points)) if pool.size > 1 else 1
-        )
-        parts = np.array_split(np.arange(len(points)), max(count, 1))
-        tasks = [(points[p], first, None if vectors is None else vectors[p], brief) for p in parts]
-        answers = {}
-        with Progress("Runs of the likelihoods", len(points), "runs") as bar:
-            for index, answer in pool.map("run", tasks):
-                answers[index] = answer
-                bar.update(len(answer))
-        records = [record for index in range(len(parts)) for record in answers[index]]
+        records = run_served(pool, self._prior.wrapped(points), first, vectors, brief)
         self._tally.made += len(records)
-        for record in records:
+        for point, record in zip(points, records, strict=True):
+            self._tally.timed_out += [point] if has_timed_out(record) else []
             self._tally.seconds += float(record["seconds"])
             self._tally.warnings.update(record["warnings"].tolist() if "warnings" in record else ())
         return records

@@ -35,7 +35,7 @@ class Stages:
         self._calls, self._rng = ledger.calls, np.random.default_rng(options.seed)
         self._guess, guessed_shape = first_guess(runs, ledger.calls.prior.names)
         self._shape = shape or guessed_shape
-        # The calls that other runs have drawn, and the runs that they came from.
+        # The calls that other runs have drawn, and those runs that had these very likelihoods.
         self._earlier: list[Call] = []
         self._lenders: list[Earlier] | None = None
 
@@ -50,12 +50,12 @@ class Stages:
                 for line in words:
                     log.info(line)
             calls.budget = max(plan.budget or 0, calls.budget or 0) or None
+            self._borrow(first)
             calls.takes_over = options.refine
             adapted = (spec.name for spec in plan.on_calls if spec.adapted)
             calls.constants = {name: ledger.shared[f"{name}/constant"] for name in adapted}
             calls.served = [spec.name for spec in plan.on_runs] if plan.nested else ()
             try:
-                self._borrow(first)
                 calls.checked(calls.all)
                 builder = self._builder(ledger)
                 if not options.refine:
@@ -82,8 +82,9 @@ class Stages:
         if self._runs and not self._options.refine:
             log.info("No call is reused: `refine: false` needs its own points.")
             return
+        borrower = Borrower(self._ledger, self._plan, first, self._rng)
         for run in self._runs:
-            borrowed = Borrower(self._ledger, self._plan, first, self._rng).borrow(run)
+            borrowed, same = borrower.borrow(run)
             self._earlier += borrowed
-            if borrowed or (store and run.store.resolve() == store.folder.parent.resolve()):
+            if any(map(run.is_result_of, [*same, *filter(None, [store])])):
                 self._lenders.append(run)

@@ -106,8 +106,7 @@ def validate(
     surrogate = in_parameters(surrogate, prior.names)
     own = [name for name, like in model.likelihood.items() if OwnMoments.accepts(like)]
     root, options = folder / f"reference{SUFFIX}", replace(options, max_calls=None)
-    older = [("reference", own)]
-    with calling(model, options, root, expand=False, older=older, natural=False) as ledger:
+    with calling(model, options, root, expand=False, natural=False) as ledger:
         if ledger is None or (calls := ledger.calls).store is None:
             return None
         # Streams apart from the build's, so that the reference's points are new to the fit.

@@ -15,14 +15,15 @@ from toys import Decay, OwnGaussian, on_decay
 from cobaya_dali import DALIError, build, load
 
 POINTS = np.random.default_rng(0).uniform([0.7, 1.2], [1.3, 2.8], size=(20, 2))
+REPEATS = 3
 MODEL = """
-import os, signal, time
+import glob, os, signal, time
 import numpy as np
 
 def mean(a, b):
     with open("calls.log", "a") as log:
         log.write(f"{a!r} {b!r} {os.getpid()}\\n")
-    if os.path.exists("trouble") and len(open("calls.log").readlines()) >= 14:
+    if os.path.exists("trouble") and len(glob.glob("**/*-0/*.npz", recursive=True)) >= 13:
         TROUBLE
     return a * np.exp(-b * np.linspace(0, 1, 20))
 """
@@ -49,13 +50,14 @@ def same(one, other):
     )
 
 
-def test_a_killed_run_repeats_only_the_call_in_flight():
+def test_a_killed_run_repeats_only_the_call_in_flight_and_three_more():
     info = logging_input("os.kill(os.getpid(), signal.SIGKILL)")
     assert command("cobaya-run", written(info)).returncode == -signal.SIGKILL
     Path("trouble").unlink()
     assert command("cobaya-run", "--resume", "run.yaml").returncode == 0
     resumed = load("out/run.dali.npz")
-    assert len(calls_made()) == resumed.n_calls + 1 == len(set(calls_made())) + 1
+    assert len(calls_made()) == resumed.n_calls + 1 + REPEATS
+    assert len(set(calls_made())) == resumed.n_calls
     assert same(resumed, build(info))
 
 
@@ -102,7 +104,7 @@ def test_a_damaged_call_is_made_again():
     before = build(info, store="store")
     sorted(Path("store").glob("*/*.npz"))[0].write_bytes(b"PK")
     assert same(before, build(info, store="store"))
-    assert len(calls_made()) == before.n_calls + 1
+    assert len(calls_made()) == before.n_calls + 1 + REPEATS
 
 
 def test_two_runs_on_one_output_do_not_corrupt_it():
@@ -161,7 +163,7 @@ def test_ctrl_c_keeps_the_store_and_leaves_no_process(workers):
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while len(calls_made()) < 14 and process.poll() is None:
+    while len(list(Path().glob("*/*/*.npz"))) < 13 and process.poll() is None:
         time.sleep(0.1)
     time.sleep(0.3)
     os.killpg(process.pid, signal.SIGINT)

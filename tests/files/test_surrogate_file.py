@@ -1,6 +1,5 @@
 import json
 import shutil
-import sys
 import zipfile
 from pathlib import Path
 
@@ -67,18 +66,13 @@ def test_a_theory_of_format_1_gives_its_stored_values():
 def test_a_store_of_format_1_answers_for_its_model():
     like = {"mean": "lambda a: [a, 2 * a]", "covariance": [1, 1], "fiducial": {"a": 1}}
     info, options = gaussian_input({"a": (-4, 4)}, **like), {"order": 1, "steps": {"a": 0.5}}
-    build(info, store="store", refine=False, **options)
-    # The folder's name depends on the version of Python, so the old calls are put into a new one.
-    (folder,) = Path("store").iterdir()
-    shutil.rmtree(folder)
-    shutil.copytree(SAMPLES / "store", folder)
-    stored = {path: path.read_bytes() for path in folder.iterdir()}
+    folder = shutil.copytree(SAMPLES / "store", Path("store/of_any_name"))
+    stored = {path: path.read_bytes() for path in folder.glob("*.npz")}
     assert build(info, store="store", refine=False, **options).fisher == pytest.approx(5)
-    assert {path: path.read_bytes() for path in Path("store").glob("*/*")} == stored
+    assert {path: path.read_bytes() for path in Path("store").glob("*/*.npz")} == stored
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a store's name depends on Python's")
-def test_a_refined_store_of_format_1_is_found_under_its_old_name():
+def test_a_refined_store_of_format_1_is_found_and_used():
     shutil.copytree(SAMPLES / "refined_store", "store")
     like = {"mean": "lambda a: [a, a**2]", "covariance": [0.1, 0.1], "data": [1, 1]}
     before = set(Path("store").glob("*/*.npz"))
@@ -91,25 +85,26 @@ def test_a_refined_store_of_format_1_is_found_under_its_old_name():
 
 
 def test_a_store_of_format_1_with_products_answers_for_its_model():
-    build(on_decay(Counts), store="store", max_calls=8)
-    (folder,) = Path("store").iterdir()
-    for path in folder.glob("*.npz"):
-        path.unlink()
-    stored = [shutil.copy(path, folder) for path in (SAMPLES / "theory_store").iterdir()]
+    folder = shutil.copytree(SAMPLES / "theory_store", Path("store/of_any_name"))
+    (folder / "files.json").write_text("{}")
+    stored = list(folder.glob("*.npz"))
     Decay._calls = 0
     surrogate = build(on_decay(Counts), store="store")
     assert Decay._calls < len(stored) / 2 and surrogate.verdict == "reliable"
     assert surrogate_shift(surrogate, counts_loglike, [(0.2, 3), (0.1, 8)]) < 0.15
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a store's name depends on Python's")
-def test_a_store_of_format_2_is_found_and_used():
-    shutil.copytree(SAMPLES.parent / "format_2" / "store", "store")
-    like = {"mean": "lambda a: [a, 2 * a]", "covariance": [1, 1], "fiducial": {"a": 1}}
-    stored = set(Path("store").glob("*/*"))
+@pytest.mark.parametrize("sample", ["store", "described_store"])
+@pytest.mark.parametrize("slope", [2, 3])
+def test_a_store_of_format_2_serves_its_own_model_and_no_other(sample, slope):
+    shutil.copytree(SAMPLES.parent / "format_2" / sample, "store")
+    like = {"mean": f"lambda a: [a, {slope} * a]", "covariance": [1, 1], "fiducial": {"a": 1}}
+    stored = set(Path("store").glob("*/*.npz"))
     options = {"order": 1, "steps": {"a": 0.5}, "refine": False}
     surrogate = build(gaussian_input({"a": (-4, 4)}, **like), store="store", **options)
-    assert surrogate.fisher == pytest.approx(5) and set(Path("store").glob("*/*")) == stored
+    assert surrogate.fisher == pytest.approx(1 + slope**2)
+    now = set(Path("store").glob("*/*.npz"))
+    assert now == stored if slope == 2 else now > stored
 
 
 def cut_short():

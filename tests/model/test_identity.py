@@ -1,107 +1,129 @@
-"""Which runs count as the same model, and so share their stored calls."""
+"""What an input declares about its model, which finds its store."""
 
-import os
-import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from cobaya.model import get_model
-from scipy.interpolate import UnivariateSpline
-from support import command
 
-from cobaya_dali.model.fingerprint import identity_of, theory_identities
+from cobaya_dali.expansion.store import Store
+from cobaya_dali.model.identity import identity_of
 
-MODULE = """
+FILES = {
+    "mine/__init__.py": "",
+    "mine/physics.py": "SCALE = 1\ndef peak(): return SCALE\ndef unused(): return 5",
+    "mine/like.py": """
 import numpy as np
-from cobaya import Likelihood, Theory
-
-class Code(Theory):
+from cobaya import Likelihood
+from settings import OPTIONS
+TABLE = {}
+TABLE.update(width=0.1)
+class Base(Likelihood):
+    @staticmethod
+    def power(): return 2
+class Like(Base):
     params = {"a": None}
-    table = ""
-    folder = ""
-    def initialize(self): self.log_file = "logs/code.log"
-    def get_version(self): return "1.0"
-    def get_can_provide_params(self): return ["low", "middle", "high"]
-    def calculate(self, state, want_derived=True, a=0):
-        print("CALL")
-        state["y"] = np.array([a, a * a]) * np.loadtxt(self.table)
-        state["derived"] = {"low": a, "middle": 2 * a, "high": 3 * a}
-    def get_y(self): return self.current_state["y"]
-
-class Like(Likelihood):
-    def get_requirements(self): return {"y": None}
-    def logp(self, **_): return -50 * np.sum((self.provider.get_y() - 1) ** 2)
-"""
-INPUT = """
-theory: {mine.Code: {python_path: ., table: HOME/data/table.txt, folder: HOME/data}}
-likelihood: {mine.Like: {python_path: .}}
-params:
-  a: {prior: [0.5, 2]}
-  mix: {derived: "lambda low, middle, high: low + middle * high"}
-sampler: {cobaya_dali.DALISampler: {ess: 100}}
-output: out/run
-"""
-
-
-def calls_of(folder, *flags, hash_seed=1):
-    Path(folder, "in.yaml").write_text(INPUT.replace("HOME", str(Path(folder).resolve())))
-    environment = os.environ | {"PYTHONHASHSEED": str(hash_seed)}
-    run = command("cobaya-run", "in.yaml", *flags, cwd=folder, env=environment)
-    assert run.returncode == 0, run.stdout
-    return run.stdout.count("CALL")
+    groups = None
+    def logp(self, a, **params):
+        from .physics import peak  # lazily
+        data = np.loadtxt("data.txt") * OPTIONS["gain"]
+        return -((a - peak() - data) / TABLE["width"]) ** self.power()
+def other(): return 7
+if __name__ == "__main__":
+    print(dict(resume=False))
+""",
+    "settings.py": "OPTIONS = {}\nOPTIONS['gain'] = 1.0",
+    "data.txt": "0.5",
+}
 
 
 @pytest.fixture
-def finished():
-    Path("here/data").mkdir(parents=True)
-    Path("here/mine.py").write_text(MODULE)
-    Path("here/data/table.txt").write_text("1 1")
-    assert calls_of("here") > 5
+def project(tmp_path, monkeypatch):
+    """Yields what differs from the model as it first was."""
+    Path("mine").mkdir()
+    for name, text in FILES.items():
+        Path(name).write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
 
+    def identity(groups=((1, 3), (0,)), prior=(0, 1)):
+        like = {"mine.like.Like": {"groups": [list(group) for group in groups]}}
+        model = get_model({"likelihood": like, "params": {"a": {"prior": list(prior)}}})
+        return identity_of(model, None)
 
-def test_a_resume_makes_no_call_in_another_process_or_folder_unless_data_change(finished):
-    assert calls_of("here", "--resume", hash_seed=2) == 0
-    shutil.move("here", "there")
-    assert calls_of("there", "--resume", "--allow-changes", hash_seed=3) == 0
-    Path("there/data/table.txt").write_text("1 1.1")
-    assert calls_of("there", "--resume", "--allow-changes") > 5
-
-
-def test_a_spline_counts_by_its_curve_and_not_by_its_workspace():
-    def digest(heights, litter):
-        spline = UnivariateSpline(np.arange(9), heights, s=0.5)
-        spline._data[11][:] = litter
-        info = {"likelihood": {"like": lambda a: spline(a)}, "params": {"a": {"prior": [0, 8]}}}
-        return identity_of(get_model(info), None).digest
-
-    heights = np.sin(np.arange(9))
-    assert digest(heights, 0) == digest(heights, 7) != digest(2 * heights, 0)
+    store = Store.beside([], Path("store"), identity())
+    yield lambda **changes: store.difference(identity(**changes))
+    assert "mine.physics" not in sys.modules
+    for name in ("mine", "mine.like", "settings"):
+        del sys.modules[name]
 
 
 @pytest.mark.parametrize(
-    "decorator",
+    ("file", "old", "new", "words"),
     [
-        "staticmethod",
-        "classmethod",
-        "property",
-        "cached_property",
-        "cache",
-        "np.errstate()",
-        "np.vectorize",
+        ("mine/physics.py", "SCALE = 1", "SCALE = 2", "code"),
+        ("mine/like.py", "return 2", "return 4", "code"),
+        ("mine/like.py", "width=0.1", "width=0.2", "code"),
+        ("settings.py", "1.0", "1.1", "code"),
+        ("data.txt", "0.5", "0.6", "data.txt"),
+        ("mine/physics.py", "return 5", "return 6", None),
+        ("mine/like.py", "return 7", "return 8", None),
+        ("mine/like.py", "lazily", "late", None),
+        ("mine/like.py", "resume=False", "resume=True", None),
     ],
 )
-def test_an_edit_under_a_decorator_changes_a_theory(decorator):
-    def identity(number):
-        scope = {"__name__": "__main__"}
-        head = "import numpy as np; from functools import *; from cobaya import Theory"
-        body = f"params = {{'a': None}}\n  @{decorator}\n  def offset(x): return {number}"
-        exec(f"{head}\nclass Code(Theory):\n  {body}", scope)
-        info = {
-            "theory": {"code": scope["Code"]},
-            "likelihood": {"one": None},
-            "params": {"a": [0, 1]},
-        }
-        return theory_identities(get_model(info))()
+def test_an_edit_counts_if_the_model_rests_on_it(project, file, old, new, words):
+    assert project() is None
+    Path(file).write_text(FILES[file].replace(old, new))
+    assert project() is None if words is None else words in project()
 
-    assert identity(1) == identity(1) != identity(2)
+
+def test_options_count_by_their_structure_and_priors_not_at_all(project):
+    assert "settings" in project(groups=((1,), (3, 0)))
+    assert project(prior=(0, 2)) is None
+
+
+@pytest.mark.parametrize(
+    "option",
+    ["import_module('plain').logp", "lambda a: import_module('plain').logp(a)"],
+)
+def test_a_function_string_brings_its_module(option, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    info, found = {"likelihood": {"like": option}, "params": {"a": {"prior": [0, 1]}}}, []
+    for power in (2, 2, 4):
+        Path("plain.py").write_text(f"def logp(a): return -a**{power}")
+        found.append(identity_of(get_model(info), None).aspects)
+    sys.modules.pop("plain", None)
+    assert found[0] == found[1] != found[2]
+
+
+def test_a_library_outside_any_site_folder_is_not_read(tmp_path, monkeypatch):
+    Path("lib/installed").mkdir(parents=True)
+    Path("lib/installed-1.0.dist-info").mkdir()
+    Path("lib/installed-1.0.dist-info/RECORD").write_text("installed/__init__.py,,")
+    monkeypatch.syspath_prepend(tmp_path / "lib")
+    like, found = "lambda a: import_module('installed').logp(a)", []
+    for power in (2, 4):
+        Path("lib/installed/__init__.py").write_text(f"def logp(a): return -a**{power}")
+        model = get_model({"likelihood": {"like": like}, "params": {"a": {"prior": [0, 1]}}})
+        found.append(identity_of(model, None).aspects)
+    assert found[0] == found[1]
+
+
+def test_no_live_object_is_looked_into():
+    class Touchy:
+        def __getattr__(self, name):
+            if name.startswith("__"):
+                raise AttributeError(name)
+            pytest.fail(f"{name} was read")
+
+        def __call__(self, a):
+            return -a * a
+
+    def aspects():
+        state, touchy = np.random.default_rng(), Touchy()
+        like = {"external": lambda a: touchy(a) + 0 * state.random()}
+        model = get_model({"likelihood": {"like": like}, "params": {"a": {"prior": [0, 1]}}})
+        return identity_of(model, None).aspects
+
+    assert aspects() == aspects()

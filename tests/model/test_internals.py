@@ -26,7 +26,6 @@ def test_each_private_name_means_what_it_did():
         assert internals.upstream(model, like) == {theory}, CHANGED
         assert internals.cache_size(theory) >= 1, CHANGED
         assert internals.state_of(theory)["params"] == {"a": 1, "b": 2}, CHANGED
-        assert all(hasattr(theory, name) for name in internals.RUNNING_STATE), CHANGED
         internals.set_state(theory, {"curve": np.ones(2)})
         assert theory.get_curve().tolist() == [1, 1], CHANGED
         internals.fill(collection, dict.fromkeys(collection.columns, np.ones(3)))

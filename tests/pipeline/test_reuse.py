@@ -263,3 +263,77 @@ def test_a_change_that_no_digest_sees_is_caught_at_a_shared_point(monkeypatch, c
     monkeypatch.setenv("GAIN", "1.001")
     assert build(second, reuse="first").provenance["reused_calls"] == 0
     assert "at the same point" in caplog.text
+
+
+def test_a_change_that_no_digest_sees_is_caught_under_force_with_reuse(monkeypatch):
+    info = model()
+    info["theory"]["curve"]["external"] = Swayed
+    Path("runs").mkdir()
+    for name in "ab":
+        before, _ = counted(info, f"runs/{name}", reuse="runs")
+    monkeypatch.setenv("GAIN", "2")
+    after, _ = counted(info, "runs/b", reuse="runs")
+    assert after.provenance["reused_calls"] == 0 < before.provenance["reused_calls"]
+    assert after.centre[0] == pytest.approx(before.centre[0] / 2, rel=0.02)
+
+
+class SwayedInPart(Curve):
+    def shape(self, a, b):
+        return a * np.exp(-b * T) * (1 + float(os.getenv("BEND", "0")) * (abs(b - 2) > 0.4))
+
+
+def test_a_change_away_from_the_peak_is_caught(monkeypatch):
+    first, second = model(), model(rate=2.1)
+    for info in (first, second):
+        info["theory"]["curve"]["external"] = SwayedInPart
+    build(first, store="first.dali_calls").save("first.dali.npz")
+    monkeypatch.setenv("BEND", "0.01")
+    assert build(second, reuse="first", max_calls=14).provenance["reused_calls"] == 0
+
+
+def test_a_store_without_a_description_is_reused_by_its_answers():
+    build(model(), store="first.dali_calls").save("first.dali.npz")
+    next(Path("first.dali_calls").glob("*/model.json")).unlink()
+    assert build(model(rate=2.1), reuse="first").provenance["reused_calls"] > 10
+    Path("table.txt").write_text("1.001")
+    assert build(model(rate=2.1), reuse="first", max_calls=14).provenance["reused_calls"] == 0
+
+
+def test_an_output_that_is_only_a_folder_lends_keeps_and_clears():
+    counted(model(), "first/", evidence=True)
+    assert counted(model(rate=2.1), "second/", reuse="first/")[0].provenance["reused_calls"] > 10
+    stored = set(Path("first").rglob("*_calls/*/*.npz"))
+    counted(model(), "first/", reuse="first/")
+    assert stored and stored <= set(Path("first").rglob("*.npz"))
+    assert not list(Path("first").glob("*logZ"))
+
+
+class Squares(Theory):
+    params = {"a": None}  # noqa: RUF012
+
+    def calculate(self, state, want_derived=True, a=0):
+        state["powers"] = np.array([a * a, a])
+
+    def get_powers(self):
+        return self.current_state["powers"]
+
+
+def of_powers(_self):
+    errors = [0.1, float(os.environ["ERROR"])]
+    return -np.square((_self.provider.get_powers() - 1) / errors).sum() / 2
+
+
+def test_the_search_for_modes_is_spared_only_under_the_same_data(monkeypatch, caplog):
+    def modes(output, error, **options):
+        monkeypatch.setenv("ERROR", error)
+        like = {"external": of_powers, "requires": "powers"}
+        info = {"theory": {"t": Squares}, "likelihood": {"l": like}, "params": {"a": [-3, 3]}}
+        caplog.clear()
+        surrogate = counted(info, output, **options)[0]
+        negative = np.mean(surrogate.draws < 0)
+        return negative, "has searched there" in caplog.text
+
+    assert modes("first", "0.02") == (0, False)
+    assert modes("same", "0.02", reuse="first") == (0, True)
+    for output in ("other", "first"):
+        assert modes(output, "100", reuse="first") == (pytest.approx(0.5, abs=0.1), False)

@@ -1,35 +1,55 @@
-"""Stores of calls in format 1, which knew two routes and kept derived parameters by position."""
+"""The stores of earlier releases, which do not describe their model.
+
+Format 1 also knew two routes, and kept derived parameters by position.
+"""
 
 import json
-from itertools import combinations
 from math import prod
-from typing import Any
 
 import numpy as np
 from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.expansion.store import Record
-from cobaya_dali.likelihoods.adapters import DES, adapter_for
+from cobaya_dali.expansion.store import Record, Store
 from cobaya_dali.model.running import HUGE
 from cobaya_dali.model.wiring import Wiring
+from cobaya_dali.pipeline.caller import held_in
 from cobaya_dali.pipeline.options import Options
+from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.theories import boltzmann
 
 
-def _adapted(model: Model) -> list[str]:
-    return [name for name, like in model.likelihood.items() if adapter_for(like) not in (None, DES)]
-
-
-def kinds_of_store(model: Model, options: Options) -> list[Any]:
-    """The routes that may have made a store which can serve these options."""
-    theories = Wiring(model).theories
-    sizes = range(1, len(theories) + 1) if len(theories) <= 6 else [len(theories)]
-    chosen = (list(names) for size in sizes for names in combinations(theories, size))
-    by_theory = [("theory", names) for names in chosen if set(options.expand or ()) <= set(names)]
-    by_residuals = (
-        [] if options.route == "theory" or options.expand else [("residuals", _adapted(model))]
+def suits(first: Record, model: Model, options: Options) -> bool:
+    """Whether a store with this `first` record holds all that a build of `model` needs."""
+    names, wiring, held = (
+        list(model.parameterization.sampled_params()),
+        Wiring(model),
+        held_in(first),
     )
-    return by_residuals + (by_theory if options.route != "residuals" else [])
+    if (len(first["point"]), len(first["loglikes"])) != (len(names), len(model.likelihood)):
+        return False
+    adapted = {key.rpartition("/")[0] for key in first if key.endswith(("/residuals", "/mean"))}
+    theories = set(held["theories"] if held else ())
+    if not (set(options.expand or ()) <= theories <= set(wiring.theories)):
+        return False
+    for code in (c for c in wiring.components(theories) if hasattr(c, "requested")):
+        if held and boltzmann.shortfall(held["boltzmann"] or {}, code.requested()):
+            return False
+    if not adapted <= set(model.likelihood):
+        return False
+    if "about" not in first:
+        return options.route != ("residuals" if held else "theory")
+    outputs = (name for name in model.output_params if not name.startswith("chi2__"))
+    return json.loads(str(first["about"]))["names"] == names and all(
+        f"derived/{name}" in first for name in outputs
+    )
+
+
+def refile(store: Store, prior: Prior) -> None:
+    """A periodic parameter was filed on either side of its seam, and called on the input's."""
+    for record in store.others([]) if prior.periods.any() else ():
+        if (record["point"] != (ran := prior.wrapped(record["point"]))).any():
+            store.add(record | {"point": ran})
 
 
 def _derived_among_products(shared: Record, vector: Array) -> Record:
