@@ -9,7 +9,7 @@ import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment
-from cobaya_dali.expansion.calls import Call, points_of
+from cobaya_dali.expansion.calls import Call
 from cobaya_dali.expansion.climb import Summit
 from cobaya_dali.expansion.estimate import posterior_edge
 from cobaya_dali.expansion.goal import FEWEST_IN_ROUND, Goal
@@ -145,7 +145,9 @@ class Builder:
         assessment = self._with_goodness(assessment, self.doubt)
         if self._is_off_centre(summit):
             assessment = lowered(assessment, "approximate", OFF_CENTRE)
-        if self._is_cut_by_timeouts(stage.training.walls, glance):
+        served = found.content.served
+        trainings = [stage.training, *([served.training] if served and served.training else [])]
+        if any(self._is_cut_by_timeouts(training.walls, glance) for training in trainings):
             assessment = lowered(assessment, "approximate", TIMEOUT_WALL)
         built = Built(
             self._ledger,
@@ -240,8 +242,9 @@ class Builder:
         return bool(higher and away[periods > 0].any())
 
     def _is_cut_by_timeouts(self, walls: Walls, sample: Array) -> bool:
-        hung = [call for call in self._calls.all if (call.failure or "").startswith(TIMED_OUT)]
-        if not (hung and walls.votes(points_of(hung)).any()):
+        hung = [c.point for c in self._calls.all if (c.failure or "").startswith(TIMED_OUT)]
+        hung += self._ledger.tally.timed_out
+        if not (hung and walls.votes(np.array(hung)).any()):
             return False
         return bool(walls.crossings(sample, self._prior, self._rng)[1].mean() > OUTSIDE_WARNING)
 
