@@ -1,19 +1,20 @@
 """The sampler that takes the place of `mcmc`."""
 
 import itertools
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from cobaya import mpi
 from cobaya.collection import SampleCollection
 from cobaya.log import LoggedError
 from cobaya.sampler import Sampler
 from cobaya.tools import find_with_regexp
 from cobaya.typing import empty_dict
-from cobaya.yaml import yaml_load_file
 
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
@@ -49,6 +50,11 @@ from cobaya_dali.plugins.logged import logged
 FEWEST_EXACT = 30
 
 
+def _prefix_of(output: Any) -> str:
+    """It ends in a separator if the `output` is only a folder."""
+    return os.path.join(os.path.normpath(output.folder), output.prefix).removeprefix(f".{os.sep}")
+
+
 class _ChangingOptions:
     """Lists the options when asked, which spares every other run the import of mcmc."""
 
@@ -61,6 +67,7 @@ class DALISampler(Sampler):
 
     file_base_name = "DALISampler"
     bibtex_file = "dali.bibtex"
+    supports_periodic_params = True
     # Any option may change, since the answers in the store do not depend on one.
     _at_resume_prefer_new: Any = _ChangingOptions()
 
@@ -101,10 +108,25 @@ class DALISampler(Sampler):
         self.collection = SampleCollection(self.model, sample_type="mcmc")
 
     def run(self) -> None:
+        table = None
+        try:
+            table = self._build()
+        finally:
+            # Any rank may then ask for the products, with or without the others.
+            result = mpi.share(table and (table.columns, self.surrogate, self._findings))
+        if table and self.surrogate:
+            self.log.info("The chain has an effective sample size of %d.", table.chain.ess)
+            announce(self.surrogate.assessment, self.log)
+        elif result:
+            columns, self.surrogate, self._findings = result
+            fill(self.collection, columns)
+
+    def _build(self) -> Table | None:
+        """None on the MPI ranks that only make calls."""
         store = Path(self._file(SUFFIX)) if self.output else None
         with logged(self.log), self._job.building(store, self._ess) as joined:
             if joined is None:
-                return
+                return None
             table = sampled(joined, self._ess, self._rng)
             surrogate = recorded(joined, table.surrogate)
             # A later `--force` must know the files of options that this resumption has dropped.
@@ -118,8 +140,7 @@ class DALISampler(Sampler):
             if self._findings.are_any:
                 self.surrogate = surrogate = self._findings.added_to(surrogate)
                 self._write_findings(surrogate)
-        self.log.info("The chain has an effective sample size of %d.", table.chain.ess)
-        announce(surrogate.assessment, self.log)
+        return table
 
     def _write_posterior(self, surrogate: Surrogate, table: Table) -> None:
         if self.output:
@@ -142,7 +163,7 @@ class DALISampler(Sampler):
             write_text(self._free_file(ending), text)
 
     def _file(self, extension: str) -> str:
-        return str(Path(self.output.folder) / f"{self.output.prefix}{extension}")
+        return _prefix_of(self.output) + extension
 
     def _free_file(self, extension: str) -> str:
         name = self._file(extension)
@@ -160,7 +181,7 @@ class DALISampler(Sampler):
         return chain.to_getdist() if to_getdist else chain
 
     def products(self, **kwargs: Any) -> dict[str, Any]:
-        """The `sample`, the `surrogate`, and what else was asked for. Under MPI, on rank 0."""
+        """The `sample`, the `surrogate`, and what else was asked for."""
         found, products = self._findings, {"sample": self.samples(**kwargs)}
         if found.best:
             products |= {"best_fit": found.best["likelihood"], "minimum": found.best["posterior"]}
@@ -179,11 +200,12 @@ class DALISampler(Sampler):
         """As Cobaya's, but what the input itself reads is spared."""
         if not output:
             return
-        blocks = yaml_load_file(output.file_updated)
+        # Only its strings matter, and it may name classes that cannot be imported.
+        blocks = yaml.load(Path(output.file_updated).read_text("utf-8"), yaml.BaseLoader)
         inputs = named_files([blocks.get("likelihood"), blocks.get("theory"), info])
-        own = Path(output.folder, output.prefix).resolve()
+        own = _prefix_of(output)
         if is_reused(own, (info or {}).get("reuse")):
-            inputs |= {Path(f"{own}{ending}") for ending in (SUFFIX, ".dali.npz")}
+            inputs |= {Path(own + ending).resolve() for ending in (SUFFIX, ".dali.npz")}
         chains, *others = (
             [Path(name) for name in find_with_regexp(regexp, output.folder)]
             for regexp, _ in cls.output_files_regexps(output)
@@ -192,7 +214,7 @@ class DALISampler(Sampler):
             raise LoggedError(
                 output.log, "The input reads %s, where the chain goes. Change `output`.", chain
             )
-        for path in itertools.chain(written_before(str(own)), chains, *others):
+        for path in itertools.chain(written_before(own), chains, *others):
             if path.resolve() not in inputs:
                 output.delete_file_or_folder(str(path))
 
