@@ -50,7 +50,8 @@ class Natural:
         for j, (middle, width) in self._tails.items():
             kept = np.clip(y[:, j], -FURTHEST, FURTHEST)
             points[:, j] = middle + width * np.sinh(kept)
-            volume += np.where(kept == y[:, j], np.logaddexp(kept, -kept), -np.inf)
+            slope = np.log(width / 2) + np.logaddexp(kept, -kept)
+            volume += np.where(kept == y[:, j], slope, -np.inf)
         return points, volume
 
     def volume(self, points: Array) -> Array | float:
