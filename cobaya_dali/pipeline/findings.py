@@ -1,6 +1,8 @@
 """What is asked for beyond the posterior: best fits, profiles, the evidence and an exact chain."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -15,7 +17,8 @@ from cobaya_dali.pipeline.exact import Exact, exact_chain
 from cobaya_dali.pipeline.joined import Joined
 from cobaya_dali.pipeline.pursuit import Pursuit, best_of, profile_from
 from cobaya_dali.pipeline.watched import Replan
-from cobaya_dali.posterior.evidence import Evidence, evidence_from, total
+from cobaya_dali.posterior.evidence import Evidence, total
+from cobaya_dali.posterior.log_z import evidence_from
 from cobaya_dali.posterior.profile import Profile, envelope, on_made_up_edge
 
 log = logging.getLogger("dali")
@@ -36,7 +39,7 @@ class Findings:
 
     @property
     def are_any(self) -> bool:
-        return bool(self.best or self.evidence or self.exact)
+        return bool(self.best or self.evidence or self.exact or self.doubts)
 
     def added_to(self, surrogate: Surrogate) -> Surrogate:
         kept: dict[str, Any] = {
@@ -71,9 +74,10 @@ def findings_of(joined: Joined, surrogate: Surrogate, exact: int | None = None) 
     # Only exact values count from here on, whatever an adapter makes of a distant point.
     calls.constants, calls.served = {}, ()
     if options.evidence:
-        rng, prior = np.random.default_rng([options.seed, 4]), joined.first.prior
-        found.evidence = evidence_from(total(joined.integrals)[0], prior, surrogate.of_terms, rng)
-        log.info("ln Z = %.3f +- %.3f.", found.evidence.log_z, found.evidence.error)
+        with _withholding("ln Z", found.doubts):
+            rng, integral = np.random.default_rng([options.seed, 4]), total(joined.integrals)[0]
+            found.evidence = evidence_from(integral, surrogate, rng, trusted=True)
+            log.info("ln Z = %.3f +- %.3f.", found.evidence.log_z, found.evidence.error)
     if exact:
         rng = np.random.default_rng([options.seed, 5])
         found.exact = exact_chain(joined, exact, surrogate.of_terms.verdict, rng)
@@ -88,6 +92,23 @@ def findings_of(joined: Joined, surrogate: Surrogate, exact: int | None = None) 
             ) from trouble
     found.calls = calls.own - made
     return found
+
+
+@contextmanager
+def _withholding(what: str, doubts: list[str]) -> Iterator[None]:
+    """A finding that cannot be had is left out with its reason, and costs the run no other."""
+    try:
+        yield
+    except Replan as trouble:
+        reason = f"{trouble.reason}: set `route: residuals`."
+    except DALIError as error:
+        reason = str(error)
+    except np.linalg.LinAlgError as error:
+        reason = f"Its points span no volume ({error}): fix or bound a parameter that is free."
+    else:
+        return
+    doubts.append(f"{what} is not given. {reason}")
+    log.warning("%s", doubts[-1])
 
 
 def _pursue(joined: Joined, found: Findings, rng: np.random.Generator) -> None:

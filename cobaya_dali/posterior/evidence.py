@@ -6,14 +6,12 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.population import MOST_COMPONENTS, Target
-from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.straighten import MOST_DRIVERS, Straightening
 
-# Points of the sample, half of which shape the proposal; draws from that; and from the prior.
-SAMPLED, PROPOSED, PRIOR_DRAWS = 8000, 8000, 200_000
+# Points of the sample, half of which shape the proposal; and draws from that.
+SAMPLED, PROPOSED = 8000, 8000
 # The rows of a thinned chain are worth at least this share of independent ones.
 INDEPENDENCE = 0.3
 
@@ -53,18 +51,3 @@ def total(parts: list[Evidence]) -> tuple[Evidence, Array]:
     logs, errors = np.transpose([(part.log_z, part.error) for part in parts])
     shares = np.exp(logs - logsumexp(logs))
     return Evidence(float(logsumexp(logs)), float(np.linalg.norm(shares * errors))), shares
-
-
-def evidence_from(
-    found: Evidence, prior: Prior, assessment: Assessment, rng: np.random.Generator
-) -> Evidence:
-    """ln Z from the integral of a surrogate: with external priors normalised, and every error."""
-    trials = np.transpose([pdf.rvs(PRIOR_DRAWS, random_state=rng) for pdf in prior.pdfs])
-    external = np.nan_to_num(
-        np.sum([0 * trials[:, 0], *prior.parts(trials)[1:]], axis=0), nan=-1e300
-    )
-    mass = float(logsumexp(external) - np.log(len(trials)))
-    variance = found.error**2 + np.exp(external - mass).var() / len(trials)
-    # An error in χ² shifts ln Z by half of it, and a tail that is a σ off by a fraction of 1.
-    variance += ((assessment.misfit or 0.0) / 2) ** 2 + ((assessment.error or 0.0) / 2) ** 2
-    return Evidence(found.log_z - mass, float(np.sqrt(variance)))

@@ -1,0 +1,192 @@
+"""The integral of the external priors over the parameters' own, which normalises ln Z.
+
+It is taken by nested sampling in large batches (Skilling 2006; Au & Beck 2001). That finds a
+narrow prior from all over the box, and shows whether the integral is finite.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.surrogate import Surrogate
+from cobaya_dali.errors import DALIError
+from cobaya_dali.posterior.evidence import INDEPENDENCE, Evidence
+from cobaya_dali.posterior.population import Population, Target
+from cobaya_dali.posterior.prior import Prior
+
+# Draws from the box, in so many batches at most: a few seconds of a plain Python function.
+BOX_DRAWS, MOST_BATCHES = 200_000, 10
+# Draws above each level, and those that go on to the next, which holds a tenth of the volume.
+LEVEL_DRAWS, SURVIVORS = 10_000, 1000
+# With fewer than this, a region that holds 5 % of the volume could well have been missed.
+FEWEST_SURVIVORS = 50
+# Enough for 30 parameters that are each held to a thousandth of their box.
+MOST_LEVELS = 120
+# Draws are so far apart that this share of the walkers has moved, but so many steps at most.
+MOVED, WIDEST_SPACING = 0.6, 40
+# In such spacings. Without it ln Z is 1.7 off for 20 parameters held to 1 %.
+BURN_IN = 15
+# The levels end where what is left can add no more than this share, or where many draws lie within
+# `FLAT` of the top. Near a pole that has no integral, fifty draws would span 4 or more.
+REMAINDER, FLAT = 0.01, 0.5
+# Runs are repeated until ln Z is known as well as a surrogate knows it, or so many times.
+GOOD_ERROR, MOST_RUNS = 0.06, 6
+# The posterior shows a peak that the levels missed if it lies higher than all of them by this.
+MISSED = 1.0
+
+NARROW = (
+    "it is too narrow to be found from the parameters' own priors, so other such regions cannot "
+    "be ruled out. Narrow those priors to the region that it allows"
+)
+IMPROPER = (
+    "its integral does not converge. Bound the parameters' own priors away from where it grows"
+)
+
+
+class _Unbounded(Exception):
+    """Its text is the cause and the cure."""
+
+
+class _Reading(Prior):
+    """A prior that notes which parameters its functions `read`."""
+
+    read: set[str]
+
+    def column(self, name: str, points: Array, known: Mapping[str, Array] | None = None) -> Array:
+        self.read.add(name)
+        return super().column(name, points, known)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shell:
+    """The draws between two levels, each by ln of its part of the integral.
+
+    `variance` is that of ln of the volume, from the step to the next level.
+    """
+
+    log_weights: Array
+    variance: float
+
+
+def external_mass(surrogate: Surrogate, rng: np.random.Generator, *, trusted: bool) -> Evidence:
+    """ln of the mean of the external priors under the parameters' own; 0 if there are none."""
+    factors = []
+    for names, external in _independent(surrogate, trusted):
+        prior = Prior(names, surrogate.params, external, trusted=trusted)
+        posterior = surrogate.draws[:, [surrogate.names.index(name) for name in names]]
+        what = f"The external prior {' with '.join(external)} cannot be normalised"
+        try:
+            with np.errstate(all="ignore"):
+                factors.append(_mass(prior, posterior, rng))
+        except _Unbounded as cause:
+            raise DALIError(f"{what}: {cause}.") from None
+        except (ValueError, ArithmeticError) as error:
+            raise DALIError(
+                f"{what}: it fails within the parameters' own priors ({error}). Let it return "
+                "-inf there."
+            ) from error
+    return Evidence(
+        float(sum(factor.log_z for factor in factors)),
+        float(np.linalg.norm([factor.error for factor in factors])),
+    )
+
+
+def _independent(surrogate: Surrogate, trusted: bool) -> list[tuple[list[str], dict[str, Any]]]:
+    """The external priors in groups that share no sampled parameter, each with its parameters."""
+    names, groups = surrogate.names, list[tuple[set[str], dict[str, Any]]]()
+    for label, source in surrogate.priors.items():
+        probe = _Reading(names, surrogate.params, {label: source}, trusted=trusted)
+        probe.read = set()
+        probe.parts(surrogate.draws[:1])
+        # A constant is integrated over any one parameter.
+        own, external = probe.read & set(names) or {names[0]}, {label: source}
+        for other in [group for group in groups if group[0] & own]:
+            groups.remove(other)
+            own, external = own | other[0], other[1] | external
+        groups.append((own, external))
+    return [([name for name in names if name in own], external) for own, external in groups]
+
+
+def _mass(prior: Prior, posterior: Array, rng: np.random.Generator) -> Evidence:
+    highest = _external(prior, posterior).max()
+    runs = [_summed(_shells(prior, highest, rng))]
+    while len(runs) < min((runs[0].error / GOOD_ERROR) ** 2, MOST_RUNS):
+        runs.append(_summed(_shells(prior, highest, rng)))
+    logs, errors = np.transpose([(run.log_z, run.error) for run in runs])
+    # Slow walkers show in the scatter of the runs, and in no formula.
+    scatter = logs.std(ddof=1) if len(runs) > 1 else 0.0
+    return Evidence(float(logs.mean()), float(max(errors.mean(), scatter) / np.sqrt(len(runs))))
+
+
+def _summed(shells: list[_Shell]) -> Evidence:
+    log_z = logsumexp(np.concatenate([shell.log_weights for shell in shells]))
+    weights = [np.exp(shell.log_weights - log_z) for shell in shells]
+    # A step's error scales all that lies above it.
+    above = 1 - np.cumsum([own.sum() for own in weights])
+    variance = above**2 @ [shell.variance for shell in shells]
+    variance += sum(own @ own / (INDEPENDENCE if k else 1) for k, own in enumerate(weights))
+    return Evidence(float(log_z), float(np.sqrt(variance)))
+
+
+def _shells(prior: Prior, highest: float, rng: np.random.Generator) -> list[_Shell]:
+    """From the whole box up to the top. The external priors are known to reach `highest`."""
+    points, values = _box_draws(prior, highest, rng)
+    shells, log_volume, log_z = list[_Shell](), 0.0, -np.inf
+    while len(shells) < MOST_LEVELS and (top := values.max()) < np.inf:
+        log_weights = values + log_volume - np.log(len(values))
+        level = np.partition(values, -SURVIVORS - 1)[-SURVIVORS - 1]
+        above = values > level
+        is_slight = log_volume + np.log(above.mean()) + top < log_z + np.log(REMAINDER)
+        if top > highest - MISSED and (is_slight or _are_many(points[values > top - FLAT])):
+            return [*shells, _Shell(log_weights, 0.0)]
+        if not _are_many(points[above]):
+            # Walkers that are still rising when the digits run out have met a pole.
+            raise _Unbounded(IMPROPER if shells and top > highest else NARROW)
+        variance = (1 - above.mean()) / above.sum() / (INDEPENDENCE if shells else 1)
+        shells.append(_Shell(log_weights[~above], variance))
+        log_z = np.logaddexp(log_z, logsumexp(log_weights[~above]))
+        log_volume += np.log(above.mean())
+        points = _draws_above(prior, level, points[above], rng)
+        values = _external(prior, points)
+    raise _Unbounded(IMPROPER if top > highest else NARROW)
+
+
+def _are_many(points: Array) -> bool:
+    return len(np.unique(points[:LEVEL_DRAWS], axis=0)) >= FEWEST_SURVIVORS
+
+
+def _box_draws(prior: Prior, highest: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draws with their external priors; more of them where nearly all meet the same floor."""
+    points, values = np.empty((0, len(prior.names))), np.empty(0)
+    for _ in range(MOST_BATCHES):
+        batch = np.transpose([pdf.rvs(BOX_DRAWS, random_state=rng) for pdf in prior.pdfs])
+        points, values = np.vstack([points, batch]), np.append(values, _external(prior, batch))
+        if values.min() >= highest or (values > values.min()).sum() >= SURVIVORS:
+            break
+    return points, values
+
+
+def _draws_above(prior: Prior, level: float, start: Array, rng: np.random.Generator) -> Array:
+    def logpdf(points: Array) -> Array:
+        inside = ((points > prior.lower) & (points < prior.upper)).all(axis=1)
+        own, *external = prior.parts(points[inside])
+        values = np.full(len(points), -np.inf)
+        values[inside] = np.where(np.sum(external, axis=0) > level, own, -np.inf)
+        return values
+
+    walkers = Population(Target(logpdf, prior.natural), start, rng, SURVIVORS)
+    walkers.settle(patience=3)
+    spacing = int(np.ceil(MOVED / max(walkers.acceptance, MOVED / WIDEST_SPACING)))
+    # Proposals that were learnt from these very walkers draw them together at first.
+    walkers.steps(spacing * BURN_IN)
+    steps = walkers.steps(spacing * LEVEL_DRAWS // SURVIVORS)[0][spacing - 1 :: spacing]
+    return walkers.target.from_natural(np.concatenate(steps))
+
+
+def _external(prior: Prior, points: Array) -> Array:
+    values = np.sum(prior.parts(points)[1:], axis=0)
+    return np.where(np.isnan(values), -np.inf, values)
