@@ -218,11 +218,13 @@ def with_extrapolation(assessment: Assessment, sample: Array, outside: Array) ->
         return assessment
     reason = (
         f"It extrapolates: {outside.mean():.0%} of the posterior lies outside the region that the "
-        "model calls cover. Raise `max_calls`; or, if data or priors have changed, build anew."
+        "model calls cover."
     )
+    cure = "Raise `max_calls`; or, if data or priors have changed, build anew."
     if assessment.error is not None:
         assessment = replace(assessment, error=max(assessment.error, shift))
-    return lowered(assessment, worst("approximate", verdict_for(shift)), reason)
+    verdict = worst("approximate", verdict_for(shift))
+    return lowered(lowered(assessment, verdict, reason), verdict, cure)
 
 
 def with_derived(assessment: Assessment, errors: Mapping[str, float]) -> Assessment:
@@ -249,7 +251,6 @@ def with_error(assessment: Assessment, error: float, reason: str) -> Assessment:
 
 
 def lowered(assessment: Assessment, verdict: str, reason: str) -> Assessment:
-    """A verdict no better than `verdict`. The `reason` replaces an earlier one of its kind."""
-    kind = reason.partition(":")[0]
-    reasons = (*(other for other in assessment.reasons if other.partition(":")[0] != kind), reason)
+    """A verdict no better than `verdict`, with `reason` as its last, given once."""
+    reasons = (*(other for other in assessment.reasons if other != reason), reason)
     return replace(assessment, verdict=worst(assessment.verdict, verdict), reasons=reasons)

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,8 +57,13 @@ OFF_CENTRE = (
     "`max_calls`."
 )
 
-# A verdict and its reason.
-Doubt = tuple[str, str]
+
+class Doubt(NamedTuple):
+    """What a search of the prior has left open. One about a `poor_fit` lapses if the fit mends."""
+
+    verdict: str
+    reason: str
+    poor_fit: bool
 
 
 class Builder:
@@ -216,18 +221,20 @@ class Builder:
                 if result.agreed
                 else "give a better `ref`, or raise `max_calls`"
             )
-            return result.summit, (
+            return result.summit, Doubt(
                 "reliable" if result.agreed else "unreliable",
                 f"The best point is no fit, and {searched}: {cure}.",
+                poor_fit=True,
             )
         if self._is_flat(result.summit):
             names = ", ".join(np.array(prior.names)[result.summit.flat])
             # With nothing to go by, a plateau and a likelihood that ignores all look the same.
             verdict = "unchecked" if result.summit.flat[plan.columns].all() else "reliable"
-            return result.summit, (
+            return result.summit, Doubt(
                 verdict,
                 f"The likelihood is flat in {names}, and {searched}: "
                 "give a `ref` if it has a narrow peak.",
+                poor_fit=False,
             )
         return result.summit, None
 
@@ -270,13 +277,14 @@ class Builder:
         if data:
             assessment = replace(assessment, chi2=chi2, data=data)
         if is_absurd(chi2, data):
-            doubt = doubt or (
+            doubt = doubt or Doubt(
                 "unreliable",
                 "The best point is no fit: give a better `ref`, or raise `max_calls`.",
+                poor_fit=True,
             )
-        elif doubt and "no fit" in doubt[1]:
+        elif doubt and doubt.poor_fit:
             doubt = None
-        return lowered(assessment, *doubt) if doubt else assessment
+        return lowered(assessment, doubt.verdict, doubt.reason) if doubt else assessment
 
 
 def _report(check: Check) -> None:
