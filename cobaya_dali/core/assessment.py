@@ -10,6 +10,24 @@ RELIABLE_ERROR = 0.15
 APPROXIMATE_ERROR = 0.4
 # No check can vouch for less.
 LEAST_ERROR = 0.01
+# Stands for an error that no check could measure, since files hold only finite numbers.
+UNKNOWN = 99.0
+# The checks clip large errors. Past these, in σ and in χ², a figure only says that it is large.
+MEASURED_ERROR, MEASURED_MISFIT = 3.0, 4.0
+
+
+def in_sigma(error: float) -> str:
+    """An error for a message, which never passes a clipped value for a measured one."""
+    if not error < UNKNOWN:
+        return "an unknown amount"
+    return f"{error:.2f} sigma" if error < MEASURED_ERROR else f"more than {MEASURED_ERROR:g} sigma"
+
+
+def in_chi2(misfit: float) -> str:
+    """The same for an r.m.s. error in χ²."""
+    if not misfit < UNKNOWN:
+        return "an unknown amount"
+    return f"{misfit:.2f}" if misfit < MEASURED_MISFIT else f"more than {MEASURED_MISFIT:g}"
 
 
 def verdict_for(error: float) -> str:
@@ -47,9 +65,11 @@ class Assessment:
     def __str__(self) -> str:
         details = []
         if self.error is not None:
-            details.append(f"estimated error {max(self.error, LEAST_ERROR):.2f} sigma")
+            error = in_sigma(max(self.error, LEAST_ERROR))
+            details.append(f"estimated error {error}" if self.error < UNKNOWN else "error unknown")
         if self.misfit is not None:
-            details.append(f"misfit {self.misfit:.2f} in chi2")
+            known = self.misfit < UNKNOWN
+            details.append(f"misfit {in_chi2(self.misfit)} in chi2" if known else "misfit unknown")
         if self.scatter is not None:
             details.append(f"numerical scatter of the model {self.scatter:.2f}")
         if self.chi2 is not None:

@@ -6,7 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import LEAST_ERROR, RELIABLE_ERROR, Assessment, verdict_for, worst
+from cobaya_dali.core.assessment import (
+    LEAST_ERROR,
+    RELIABLE_ERROR,
+    UNKNOWN,
+    Assessment,
+    in_chi2,
+    in_sigma,
+    verdict_for,
+    worst,
+)
 from cobaya_dali.posterior.quantiles import Marginals
 
 # Smooth r.m.s. errors in χ² that bend joint contours even where the marginals hold.
@@ -22,7 +31,7 @@ CROSSED_FLOOR = 0.85
 STALLED_MARKUP = 3.0
 # An exact call may be better than the surrogate says by so much in χ², besides the model's noise.
 BEATEN = 1.0
-LARGEST_SHIFT = 99.0
+LARGEST_SHIFT = UNKNOWN
 
 
 def fewest_tests(dimension: int) -> int:
@@ -94,12 +103,12 @@ class Check:
     def misfit(self) -> float:
         floor = CROSSED_FLOOR * self.crossed.rms if self.crossed else 0.0
         rms = max(min(self.fresh.rms, self._crossed.rms), floor)
-        return smooth_part(min(rms, LARGEST_SHIFT), self.scatter)
+        return min(smooth_part(rms, self.scatter), UNKNOWN)
 
     def in_words(self) -> str:
         if not np.isfinite(self.fresh.shift):
             return f"the newest fell outside the posterior; now order {self.order}"
-        found = f"chi2 off by {self.fresh.rms:.2g}, or {self.fresh_error:.2f} sigma"
+        found = f"chi2 off by {in_chi2(self.fresh.rms)}, or {in_sigma(self.fresh_error)}"
         return f"the newest found {found}; now order {self.order}"
 
     @property
@@ -166,14 +175,16 @@ def assess(
         reasons.append("Too few of the last exact calls fell in the posterior to test it.")
     elif last.error > max(RELIABLE_ERROR, last.failing, last.walls, last.seams):
         reasons.append(
-            f"The last exact calls imply a shift of {last.fresh.shift:.2f} sigma, and fitting them "
-            f"moved the posterior by {min(last.moved, LARGEST_SHIFT):.2f} sigma."
+            f"The last exact calls imply a shift of {in_sigma(last.fresh.shift)}, and fitting them "
+            f"moved the posterior by {in_sigma(last.moved)}."
         )
     elif error > RELIABLE_ERROR >= last.error:
         reasons.append("The calls ran out before the fit had settled.")
     if last.misfit > RELIABLE_MISFIT:
         verdict = worst(verdict, verdict_for_misfit(last.misfit))
-        reasons.append(f"Its chi2 is off by {last.misfit:.1f} r.m.s., which can bend the contours.")
+        reasons.append(
+            f"Its chi2 is off by {in_chi2(last.misfit)} r.m.s., which can bend the contours."
+        )
     if last.tests < fewest_tests(dimension):
         verdict = worst(
             verdict, "approximate" if 2 * last.tests > fewest_tests(dimension) else "unchecked"
@@ -234,7 +245,7 @@ def with_derived(assessment: Assessment, errors: Mapping[str, float]) -> Assessm
             reason = f"The derived parameter {name} is not always finite: do not use it."
             assessment = lowered(assessment, "approximate", reason)
         elif error > RELIABLE_ERROR:
-            reason = f"The derived parameter {name} is off by {error:.2f} sigma: do not use it."
+            reason = f"The derived parameter {name} is off by {in_sigma(error)}: do not use it."
             assessment = lowered(assessment, verdict_for(error), reason)
     return assessment
 

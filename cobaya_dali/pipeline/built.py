@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment
+from cobaya_dali.core.assessment import Assessment, in_sigma
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.frames import Affine, with_frames
 from cobaya_dali.core.surrogate import Derived, Likelihood, Products, Surrogate
@@ -202,7 +202,7 @@ def with_own_error(assessment: Assessment, chain: Chain, noise: bool) -> Assessm
             "nested sampler."
         )
         return lowered(with_error(assessment, chain.error, reason), "approximate", reason)
-    reason = f"Its chain is short, and noisy by {chain.error:.2f} sigma: raise `ess`."
+    reason = f"Its chain is short, and noisy by {in_sigma(chain.error)}: raise `ess`."
     return with_error(assessment, chain.error, reason) if noise else assessment
 
 

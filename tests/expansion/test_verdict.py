@@ -1,6 +1,8 @@
 """Ways in which a wrong result could pass without a warning."""
 
+import re
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -114,6 +116,21 @@ def test_a_lucky_small_round_does_not_outweigh_the_earlier_calls():
     check = checked(Finding(6, 0.013, 0.03), Finding(23, 0.08, 0.5))
     assert not Goal(0.05, 2).is_met(check)
     assert Goal(0.05, 2).is_met(checked(check.fresh, Finding(23, 0.02, 0.1)))
+
+
+@pytest.mark.parametrize("wrong", [1e3, np.inf])
+@pytest.mark.parametrize("heights", [0.0, -500.0])
+def test_no_message_gives_a_clipped_value_as_a_measurement(wrong, heights):
+    rng = np.random.default_rng(SHIFT)
+    sample, exact = rng.normal(size=(2000, 2)), np.full(20, heights)
+    errors = Errors.between(exact, exact - wrong, Relief(0.0, 6.0))
+    found = Finding(20, Sensitivity(Marginals(sample)).shift(errors, sample[:20], rng), errors.rms)
+    for fresh in (found, Finding(2, np.inf, np.inf)):
+        for moved in (0.0, np.inf):
+            check = replace(checked(fresh, None), moved=moved)
+            words = f"{check.in_words()} {assess([check, check], 2, fixed=False)}"
+            assert not re.search(r"(?<![\d.])(5|10|99)(\.0+)?(?!\.?\d)|\binf\b|\bnan\b", words)
+            assert "more than" in words or "unknown" in words
 
 
 def test_a_build_that_is_cut_short_gets_no_benefit_of_the_doubt():
