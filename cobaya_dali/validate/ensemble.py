@@ -1,25 +1,33 @@
-"""emcee on an exact likelihood: a reference that shares no stopping rule with what it judges."""
+"""emcee on an exact likelihood, with emcee's own moves.
+
+It shares no proposal and no stopping rule with the sampler that it judges, so that the two do not
+miss the same tail. Keep it so: import nothing from `posterior/` here.
+"""
 
 from dataclasses import dataclass
 
 import emcee
 import numpy as np
+from emcee.moves import DEMove, KDEMove, Move, StretchMove
 
-from cobaya_dali.arrays import Array
+from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
-from cobaya_dali.posterior.mixture import Mixture
-from cobaya_dali.posterior.population import MOST_COMPONENTS, Target, without_strays
-from cobaya_dali.posterior.sampling import HOT, time_between_walkers, without_excursions
-from cobaya_dali.posterior.straighten import Straightening
 from cobaya_dali.progress import Progress
 
-WALKERS = 96
+# Half of them must outline a ring or a banana for the other half's `KDEMove`.
+WALKERS = 256
 # emcee trusts an autocorrelation time only from a chain this many times longer.
 TRUSTED_LENGTH = 50
-# An autocorrelation time past which the moves are adapted again, and how often at most.
-SLOW, RESTARTS = 8.0, 4
-# Points kept from earlier stretches, to show where the tails are.
-REMEMBERED = 5000
+# Each temperature, and the most rounds spent at it. The first widens a Gaussian four times.
+SCHEDULE = ((16.0, 2), (4.0, 2), (1.0, 15))
+# Kernel widths in units of the walkers' spread: for a single peak, a banana and a thin ring.
+BANDWIDTHS = (0.5, 0.2, 0.08)
+# The steps that each move takes in a round of the burn-in, to show how far it carries walkers.
+TRIAL_STEPS = 4
+# The least share of the steps for each of the stretch and DE moves, which alone reach new ground.
+LOCAL_SHARE = 0.15
+# What the burn-in usually takes.
+BURN_IN_STEPS = 140
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,122 +41,132 @@ class ExactChain:
     converged: bool
 
 
-class MixtureMove(emcee.moves.MHMove):
-    """Independent proposals from a Gaussian mixture, which cross a ring or a gap in one step.
-
-    The mixture is fitted to `recent` points, and patched at those `seen` earlier or at other
-    temperatures. The last column of each holds the log-density.
-    """
-
-    def __init__(self, recent: Array, seen: Array, rng: np.random.Generator) -> None:
-        super().__init__(self._propose)
-        self._map, self._rng = Straightening(recent[:, :-1]), rng
-        z = self._map(recent[:, :-1])
-        bulk = Mixture.fitted(z, MOST_COMPONENTS, rng)
-        typical = float(np.median(recent[:, -1] - bulk.log_density(z)))
-        self._mixture = bulk.patched(self._map(seen[:, :-1]), seen[:, -1], typical)
-
-    def _propose(self, points: Array, _: np.random.RandomState) -> tuple[Array, Array]:
-        z = self._mixture.draw(len(points), self._rng)
-        old, new = np.split(self._mixture.log_density(np.vstack([self._map(points), z])), 2)
-        return self._map.back(z), old - new
+def expected_calls(dimension: int, ess: int) -> int:
+    """Roughly, from Gaussians: the autocorrelation time grows once the kernels stop helping."""
+    return WALKERS * BURN_IN_STEPS + max(5, 4 * (dimension - 3)) * max(
+        ess, WALKERS * TRUSTED_LENGTH
+    )
 
 
 class Ensemble:
-    """Walkers on `target`, in its natural coordinates, spread from the points `start`."""
+    """Walkers on `logpost`, spread from the points `start`."""
 
-    def __init__(self, target: Target, start: Array, rng: np.random.Generator) -> None:
-        self._target, self._rng = target, rng
+    def __init__(self, logpost: Density, start: Array, rng: np.random.Generator) -> None:
+        self._logpost, self._rng = logpost, rng
         self.size = max(WALKERS, 8 * start.shape[1])
-        y = target.to_natural(rng.permutation(start)[: self.size])
-        values = target.in_natural(y)
+        points = rng.permutation(start)[: self.size]
+        values = logpost(points)
         if len(alive := np.flatnonzero(np.isfinite(values))) <= start.shape[1]:
             raise DALIError(
                 "The exact model fails wherever the surrogate has its posterior. Check the input."
             )
         chosen = np.resize(alive, self.size)
-        self._y, self._values, self._temperature = y[chosen], values[chosen], 1.0
-        self._moves = _local_moves(1.0)
-        self._seen = np.empty((0, start.shape[1] + 1))
+        self._points, self._values, self._temperature = points[chosen], values[chosen], 1.0
+        # emcee's `DESnookerMove` is left out, since it gets the variance of a Gaussian wrong.
+        self._moves: list[Move] = [StretchMove(), DEMove(), *map(KDEMove, BANDWIDTHS)]
+        self._shares = np.ones(len(self._moves))
 
     def anneal(self) -> None:
-        """Heat the walkers, and cool them until their spread stops changing."""
-        for self._temperature, patience in (*((hot, 4) for hot in HOT), (1.0, 15)):
-            self._drop_strays()
+        """Heat the walkers, cool them until their spread stops changing, and weigh the moves."""
+        for temperature, rounds in SCHEDULE:
+            self._set_temperature(temperature)
             previous = np.array(np.inf)
-            for _ in range(patience):
-                y, values = (part[10:] for part in self._steps(30))
-                self._adapt(y, values)
-                self._drop_strays()
-                both = np.dstack([y, values])
-                now = np.array([both.mean(axis=(0, 1)), both.std(axis=(0, 1)) + 1e-300])
-                if (np.abs(now - previous) / now[1]).max() < 2.5 / np.sqrt(self.size):
+            for _ in range(rounds):
+                reach = np.array([self._reach_of(move) for move in self._moves])
+                replaced = self._replace_strays()
+                both = np.column_stack([self._points, self._values])
+                now = np.array([both.mean(axis=0), both.std(axis=0) + 1e-300])
+                # The means of two independent ensembles differ by √(2 / size) σ, by chance.
+                change = (np.abs(now - previous) / now[1]).max() * np.sqrt(self.size / 2)
+                if change < 3 and not replaced:
                     break
                 previous = now
-
-    def _adapt(self, y: Array, values: Array) -> None:
-        dimension, rng = y.shape[-1], self._rng
-        rows = rng.permutation(np.unique(np.dstack([y, values]).reshape(-1, dimension + 1), axis=0))
-        older = rng.permutation(self._seen)[: 2 * REMEMBERED]
-        self._seen = np.vstack([older, rows[:REMEMBERED], np.column_stack([self._y, self._values])])
-        tempering = np.append(np.ones(dimension), 1 / self._temperature)
-        recent = rows[: max(2500, 30 * dimension**2)]
-        mixture = MixtureMove(recent * tempering, self._seen * tempering, rng)
-        self._moves = [*_local_moves(0.2), (mixture, 0.8)]
+        # The fourth power gives nearly all to the best move, unless another is about as good.
+        self._shares = (1 - 2 * LOCAL_SHARE) * reach**4 / max((reach**4).sum(), 1e-300)
+        self._shares[:2] += LOCAL_SHARE
 
     def run(self, ess: int, max_steps: int) -> ExactChain:
         """Run until the effective sample size is `ess`, or for `max_steps` steps."""
-        y, values = np.empty((0, *self._y.shape)), np.empty((0, self.size))
-        history, restarts = list[tuple[int, float]](), 0
+        chain, values = np.empty((0, *self._points.shape)), np.empty((0, self.size))
+        history, tau, moves = [], 1.0, list(zip(self._moves, self._shares.tolist(), strict=True))
         with Progress("Exact chain", ess, "samples") as bar:
             while True:
-                more = self._steps(min(max(50, len(y) // 6), max_steps - len(y)))
-                y, values = np.vstack([y, more[0]]), np.vstack([values, more[1]])
-                tau = _autocorrelation_time(y)
-                if tau > SLOW * 1.5**restarts and restarts < RESTARTS and len(y) < max_steps:
-                    self._adapt(y, values)
-                    y, values, history, restarts = y[:0], values[:0], [], restarts + 1
-                    continue
-                history.append((len(y), tau))
-                reached = self.size * len(y) / tau
+                more = self._steps(moves, min(max(50, len(chain) // 8), max_steps - len(chain)))
+                chain, values = np.vstack([chain, more[0]]), np.vstack([values, more[1]])
+                # A few points in each autocorrelation time are enough to measure it.
+                stride = max(int(tau / 5), 1)
+                history.append((len(chain), tau := stride * _autocorrelation_time(chain[::stride])))
+                reached = self.size * len(chain) / tau
                 bar.update(max(min(int(reached), ess) - bar.done, 0))
-                converged = reached >= ess and len(y) >= TRUSTED_LENGTH * tau
-                if converged or len(y) >= max_steps:
+                converged = reached >= ess and len(chain) >= TRUSTED_LENGTH * tau
+                if converged or len(chain) >= max_steps:
                     break
-        thin, natural = max(int(tau / 2), 1), self._target.natural
-        points = self._target.from_natural(y[::thin].swapaxes(0, 1).reshape(-1, y.shape[-1]))
-        logpost = values[::thin].T.ravel() - (natural.volume(points) if natural else 0.0)
-        return ExactChain(points, logpost, reached, history, converged)
+        thin = max(int(tau / 2), 1)
+        points = chain[::thin].swapaxes(0, 1).reshape(-1, chain.shape[-1])
+        return ExactChain(points, values[::thin].T.ravel(), reached, history, converged)
 
-    def _steps(self, steps: int) -> tuple[Array, Array]:
+    def _reach_of(self, move: Move) -> float:
+        """The mean square jump of a move, in σ², in the parameter in which that is least."""
+        before = self._points
+        chain = np.vstack([before[None], self._steps([(move, 1.0)], TRIAL_STEPS)[0]])
+        jumps = np.square(np.diff(chain, axis=0)).mean(axis=(0, 1))
+        return float((jumps / (chain.var(axis=(0, 1)) + 1e-300)).min())
+
+    def _steps(self, moves: list[tuple[Move, float]], steps: int) -> tuple[Array, Array]:
         temperature = self._temperature
         sampler = emcee.EnsembleSampler(
-            *self._y.shape,
-            lambda y: self._target.in_natural(y) / temperature,
-            moves=self._moves,
+            *self._points.shape,
+            lambda points: self._logpost(points) / temperature,
+            moves=moves,
             vectorize=True,
         )
         sampler.random_state = np.random.RandomState(self._rng.integers(2**31)).get_state()
-        start = emcee.State(self._y, log_prob=self._values / temperature)
-        sampler.run_mcmc(start, steps, skip_initial_state_check=True)
-        y, values = sampler.get_chain(), sampler.get_log_prob() * temperature
-        self._y, self._values = y[-1], values[-1]
-        return y, values
+        start = emcee.State(self._points, log_prob=self._values / temperature)
+        try:
+            sampler.run_mcmc(start, steps, skip_initial_state_check=True)
+        except np.linalg.LinAlgError:
+            if not any(isinstance(move, KDEMove) for move, _ in moves):
+                raise
+            # Walkers on a very thin ridge give the kernels no covariance.
+            return self._steps([(DEMove(), 1.0), (StretchMove(), 1.0)], steps)
+        chain, values = sampler.get_chain(), sampler.get_log_prob() * temperature
+        self._points, self._values = chain[-1], values[-1]
+        return chain, values
 
-    def _drop_strays(self) -> None:
-        source = without_strays(self._values / self._temperature, self._y.shape[1], self._rng)
-        self._y, self._values = self._y[source], self._values[source]
+    def _set_temperature(self, temperature: float) -> None:
+        """On cooling, the lower half of the walkers is thinned out as its density falls.
 
+        Otherwise those that the heat has carried far into a heavy tail would linger there.
+        """
+        gain = max(1 / temperature - 1 / self._temperature, 0)
+        falls = gain * (np.median(self._values) - self._values)
+        self._replace(falls > self._rng.standard_exponential(self.size))
+        self._temperature = temperature
 
-def _local_moves(share: float) -> list[tuple[emcee.moves.Move, float]]:
-    return [(emcee.moves.DEMove(), 0.7 * share), (emcee.moves.StretchMove(), 0.3 * share)]
+    def _replace_strays(self) -> bool:
+        """Walkers in a worthless local peak would never come back."""
+        heights, dimension = self._values / self._temperature, self._points.shape[1]
+        # A Gaussian has less than 1e-8 of its mass so far below its highest tenth.
+        self._replace(stray := heights < np.quantile(heights, 0.9) - (20 + dimension))
+        return bool(stray.any())
+
+    def _replace(self, dropped: Array) -> None:
+        source = np.arange(self.size)
+        source[dropped] = self._rng.choice(source[~dropped], dropped.sum())
+        self._points, self._values = self._points[source], self._values[source]
 
 
 def _autocorrelation_time(chain: Array) -> float:
     """emcee's estimate, or that from the scatter between walkers if it is longer.
 
-    emcee centres each walker on its own mean, so it is blind to walkers in separate modes.
+    emcee centres each walker on its own mean, so it is blind to walkers in separate modes. Ranks
+    stand for the values, so that a heavy tail needs no variance (Vehtari et al. 2021).
     """
+    flat = chain.reshape(-1, chain.shape[-1])
+    ranks = flat.argsort(axis=0).argsort(axis=0).reshape(chain.shape) / len(flat)
+    # The distance from the median shows how fast the widths mix.
+    traits = np.dstack([ranks, np.abs(ranks - 0.5)])
     with np.errstate(invalid="ignore", divide="ignore"):
-        within = emcee.autocorr.integrated_time(without_excursions(chain), tol=0)
-    return max(float(np.nan_to_num(within, nan=len(chain)).max()), time_between_walkers(chain))
+        within = emcee.autocorr.integrated_time(traits, tol=0)
+    between = len(chain) * traits.mean(axis=0).var(axis=0) / traits.var(axis=(0, 1))
+    return float(max(np.nan_to_num(within, nan=len(chain)).max(), between.max(), 1))

@@ -32,6 +32,7 @@ from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
 from cobaya_dali.validate import reference as references
 from cobaya_dali.validate.compare import Shifts, Summary
+from cobaya_dali.validate.ensemble import expected_calls
 from cobaya_dali.validate.reference import Reference
 from cobaya_dali.validate.served import target_of
 
@@ -172,9 +173,8 @@ def _announce_cost(ledger: Ledger, surrogate: Surrogate, request: Request) -> No
     # The first call of a model is slow, so a few more are timed.
     calls = ledger.calls
     timed = calls(surrogate.draws[calls.prior.allows(surrogate.draws)][:3]) or calls.all
-    seconds = references.emcee_seconds(
-        min(call.seconds for call in timed), request.ess, ledger.pool.size
-    )
+    count = expected_calls(len(surrogate.names), request.ess)
+    seconds = min(call.seconds for call in timed) * count / ledger.pool.size
     log.info("emcee on the exact likelihood will take about %s.", in_time_units(seconds))
     if seconds > LONGEST_UNASKED_RUN:
         advice = (

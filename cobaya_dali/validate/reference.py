@@ -10,6 +10,7 @@ import numpy as np
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Calls
+from cobaya_dali.expansion.workers import Pool
 from cobaya_dali.files.chains import read_chains
 from cobaya_dali.files.paths import PathName
 from cobaya_dali.files.run_record import RunRecord
@@ -24,9 +25,6 @@ from cobaya_dali.validate.ensemble import TRUSTED_LENGTH, Ensemble
 
 log = logging.getLogger("dali")
 
-# Typical calls of emcee for each independent sample, and for its burn-in.
-CALLS_PER_SAMPLE = 7
-BURN_IN_CALLS = 25_000
 FEWEST_WEIGHTED = 30
 
 
@@ -51,10 +49,6 @@ class Reference:
     history: list[tuple[int, float]] = field(default_factory=list)
 
 
-def emcee_seconds(seconds_per_call: float, ess: int, workers: int) -> float:
-    return seconds_per_call * (BURN_IN_CALLS + CALLS_PER_SAMPLE * ess) / workers
-
-
 class _Replay:
     """An exact likelihood that writes down its answers.
 
@@ -75,12 +69,22 @@ class _Replay:
         if np.array_equal(known[:, :-1], points):
             values = known[:, -1]
         else:
+            if len(known) == len(points):
+                log.info("The other stored calls are of another seed or release, and are dropped.")
             values, self._known = self._loglike(points), self._known[:0]
             with self._path.open("ab") as file:
                 file.truncate(self.calls * 8 * known.shape[1])
                 file.write(np.column_stack([points, values]).tobytes())
         self.calls += len(points)
         return values
+
+
+def loglikes_on(pool: Pool, points: Array) -> Array:
+    """The exact ln L. Under a `timeout` each call is a task of its own, and -inf if it is late."""
+    count = len(points) if pool.timeout else min(pool.size, len(points))
+    answers = dict(pool.map("loglikes", [(part,) for part in np.array_split(points, count)]))
+    found = (answers[index] for index in range(count))
+    return np.concatenate([[-np.inf] if values is None else values for values in found])
 
 
 def by_emcee(
@@ -90,28 +94,32 @@ def by_emcee(
     pool, prior, started = ledger.pool, ledger.calls.prior, time.perf_counter()
 
     def loglike(points: Array) -> Array:
-        parts = np.array_split(prior.wrapped(points), min(pool.size, len(points)))
-        answers = dict(pool.map("loglikes", [(part,) for part in parts]))
         bar.update(len(points))
-        return np.concatenate([answers[index] for index in range(len(parts))])
+        return loglikes_on(pool, prior.wrapped(points))
 
-    replay = _Replay(loglike, folder / "emcee.bin", start.shape[1])
+    replay, natural = _Replay(loglike, folder / "emcee.bin", start.shape[1]), prior.natural
+
+    def logpost(stretched: Array) -> Array:
+        points, volume = natural.back(stretched)
+        return prior.times(replay)(points) + volume
+
     with Progress("Burning in the exact chain", None, "calls") as bar:
-        walkers = Ensemble(Target(prior.times(replay), prior.natural), start, rng)
+        walkers = Ensemble(logpost, natural(start), rng)
         walkers.anneal()
     chain = walkers.run(ess, max_steps)
+    points, volume = natural.back(chain.points)
     steps, tau = chain.history[-1]
     words = (
         f"{walkers.size} walkers took {steps} steps, {steps / tau:.0f} autocorrelation "
         f"times ({TRUSTED_LENGTH} are needed), for an effective size of {chain.ess:,.0f}. "
     )
     words += "It has converged." if chain.converged else "It has NOT converged: raise --max-steps."
-    middle, summary = _summarised(prior, chain.points, None)
+    middle, summary = _summarised(prior, points, None)
     return Reference(
         kind="emcee",
-        points=chain.points,
-        weights=np.ones(len(chain.points)),
-        logpost=chain.logpost,
+        points=points,
+        weights=np.ones(len(points)),
+        logpost=chain.logpost - volume,
         middle=middle,
         summary=summary,
         converged=chain.converged,

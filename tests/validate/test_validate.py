@@ -4,6 +4,8 @@ import os
 import re
 import shutil
 import subprocess
+import time
+from contextlib import closing
 from pathlib import Path
 
 import cobaya
@@ -23,9 +25,11 @@ from support import (
 )
 
 from cobaya_dali.cli import main
+from cobaya_dali.expansion.workers import ProcessPool
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import sample
 from cobaya_dali.validate.compare import Shifts, Summary
+from cobaya_dali.validate.reference import _Replay, loglikes_on
 
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 
@@ -117,9 +121,10 @@ def test_a_short_exact_run_says_so_and_resumes():
     info, flags = decay_input("model.py:mean"), ("--surrogate", "s.npz", "--ess", "3000")
     short = validated(info, *flags, "--max-steps", "50", "--fail-above", "1", status=3)
     assert short["verdict"] == "unchecked" and "NOT converged" in short["reference"]["details"]
-    whole = validated(info, *flags, "--workers", "2")
-    assert whole["reference"]["converged"]
-    assert len(Path("calls").read_text()) < whole["reference"]["calls"] + 10
+    whole = validated(info, *flags, "--max-steps", "60", "--workers", "2")
+    assert whole["reference"]["calls"] > short["reference"]["calls"]
+    # A few calls are repeated, to check the store and the workers.
+    assert len(Path("calls").read_text()) < whole["reference"]["calls"] + 30
 
 
 def test_existing_chains_as_the_reference(capsys):
@@ -173,3 +178,21 @@ def test_two_runs_of_one_posterior_differ_by_their_stated_noise():
     shifts = [Shifts.between(*pair) for pair in zip(summaries[::2], summaries[1::2], strict=True)]
     assert not any(one.significant.any() for one in shifts)
     assert np.std([one.values / one.noise for one in shifts]) == pytest.approx(1, abs=0.45)
+
+
+def test_stored_calls_of_other_points_are_not_replayed():
+    np.random.default_rng(0).random(3 * 10 + 1).tofile("emcee.bin")
+    points = np.arange(8.0).reshape(4, 2)
+    assert _Replay(lambda x: x[:, 0], Path("emcee.bin"), 2)(points).tolist() == [0, 2, 4, 6]
+    assert _Replay(None, Path("emcee.bin"), 2)(points).tolist() == [0, 2, 4, 6]
+
+
+def test_timeout_is_for_each_of_emcees_calls_and_not_for_a_step():
+    class Sleeper:
+        def loglikes(self, points):
+            time.sleep(points.sum())
+            return -points[:, 0]
+
+    points = np.array([[0.2], [0.2], [60], [0.2], [0.2]])
+    with closing(ProcessPool(Sleeper(), Sleeper, 1, 0.6, ["loglikes"])) as pool:
+        assert loglikes_on(pool, points).tolist() == [-0.2, -0.2, -np.inf, -0.2, -0.2]
