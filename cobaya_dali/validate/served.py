@@ -9,7 +9,7 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.pipeline.caller import Service
 from cobaya_dali.pipeline.ledger import Ledger
-from cobaya_dali.pipeline.runs import FromInputs
+from cobaya_dali.pipeline.runs import FromInputs, run_served
 from cobaya_dali.posterior.population import Target
 
 
@@ -25,12 +25,12 @@ def target_of(ledger: Ledger, surrogate: Surrogate) -> Target:
         products and not needed >= set(products.held["theories"])
     ):
         raise DALIError("The surrogate was built from another input. Build it again from this one.")
-    ledger.pool.here(
+    ledger.pool.everywhere(
         "serve", Service(exact, (), products, FromInputs(products) if products else None)
     )
 
     def loglike(points: Array) -> Array:
-        records = ledger.pool.here("run", prior.wrapped(points), False, None, True)
+        records = run_served(ledger.pool, prior.wrapped(points), False, None, brief=True)
         values = np.array([record.get("loglikes", np.array(-np.inf)).sum() for record in records])
         return values + (surrogate.loglike(points) if surrogate.likelihoods else 0.0)
 
