@@ -12,11 +12,11 @@ from getdist import MCSamples
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError, require_known
-from cobaya_dali.expansion.store import SUFFIX
 from cobaya_dali.files.chains import read_columns
 from cobaya_dali.files.paths import PathName
 from cobaya_dali.files.run_record import RunRecord
 from cobaya_dali.forecast.draws import samples
+from cobaya_dali.pipeline.earlier import prefix_of
 from cobaya_dali.pipeline.outputs import EXACT_MARK
 from cobaya_dali.posterior.quantiles import effective_size
 from cobaya_dali.validate.columns import as_samples, declared_params
@@ -97,9 +97,7 @@ def drawable(runs: Sequence[Finished], names: Sequence[str]) -> list[str]:
 
 def record_of(name: PathName) -> RunRecord:
     """From a run's `output`, or from the name of its surrogate file or of its store."""
-    text = os.fspath(name)
-    bare = text.rstrip(os.sep).removesuffix(SUFFIX).removesuffix(".npz").removesuffix(".dali")
-    return RunRecord.of(text if bare == text.rstrip(os.sep) else bare or f".{os.sep}")
+    return RunRecord.of(prefix_of(name) or f".{os.sep}")
 
 
 def _is_own(record: RunRecord) -> bool:
