@@ -72,6 +72,19 @@ def test_a_chain_is_corrected_where_no_term_is_good_enough():
     assert chain_shift(chain, lambda x: counts_loglike(x) + ripple(x[:, 0]), BOUNDS) < 0.25
 
 
+def test_a_new_request_during_the_correction_loses_nothing(caplog):
+    def ripple(_self):
+        if "correct the chain" in caplog.text:
+            _self.provider.get_curve(power=2)
+        return 1.5 * np.sin(90 * _self.provider.get_curve()[0])
+
+    info = on_decay(Counts)
+    info["likelihood"]["ripple"] = {"external": ripple, "requires": "curve"}
+    surrogate, chain = sampled(info, ess=1500)
+    assert surrogate.verdict != "reliable" and "not be corrected" in str(surrogate.assessment)
+    assert len(chain) > 1000
+
+
 class Slow(Decay):
     def calculate(self, state, want_derived=True, **params):
         time.sleep(0.05)
