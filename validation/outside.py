@@ -1,7 +1,13 @@
 """Other people's problems: eleven of NIST's nonlinear regressions, and four of posteriordb.
 
-Each is a JSON file with its `source`, `model`, Cobaya `params`, `data` and `exact` quantiles. The
-files are not part of the project: point OUTSIDE_PROBLEMS at their folder.
+They come from https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml and
+https://github.com/stan-dev/posteriordb, and are not part of the project. Point OUTSIDE_PROBLEMS at
+a folder with NAME.json for each, which holds:
+
+- `model`: for NIST, as in "y ~ normal(b1 * x**b2, sigma)", with the certified residual scatter;
+- `data`: the source's columns by name, and `sigma`;
+- `params`: a Cobaya block, with priors and `ref`;
+- `exact`: `sd`, and `quantiles` with rows for 2.5, 16, 84 and 97.5 %.
 """
 
 import json

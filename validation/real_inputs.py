@@ -1,6 +1,6 @@
 """Cobaya's own likelihoods on CAMB: python validation/real_inputs.py PART [PART ...]
 
-REAL_INPUTS names a folder with planck, plik_lite, planck_desi_w0wa, sdss, bicep_keck and des.yaml.
+The inputs are in validation/inputs and yaml_examples, and each says how to get its data.
 Runs are kept in validation/cache/real, and all parts take about two hours.
 """
 
@@ -34,6 +34,7 @@ from cobaya_dali.pipeline.runs import Runs
 from cobaya_dali.posterior.correction import widened_draws
 from cobaya_dali.posterior.quantiles import effective_size
 
+INPUTS = Path(__file__).parent / "inputs", Path(__file__).parents[1] / "yaml_examples"
 FOLDER, SAMPLER = CACHE / "real", "cobaya_dali.DALISampler"
 DESI, UNION3, LENSING = "bao.desi_dr2.desi_bao_all", "sn.union3", "planck_2018_lensing.native"
 # Planck 2018 (arXiv:1807.06209), table 2: TT,TE,EE+lowE+lensing.
@@ -52,7 +53,8 @@ PLANCK |= {"omegam": (0.3153, 0.0073), "sigma8": (0.8111, 0.0060), "rdrag": (147
 
 
 def given(name):
-    info = yaml_load_file(str(Path(os.environ["REAL_INPUTS"]) / f"{name}.yaml"))
+    (file,) = (file for folder in INPUTS for file in folder.glob(f"{name}.yaml"))
+    info = yaml_load_file(str(file))
     return {key: block for key, block in info.items() if key not in ("sampler", "output")}
 
 
