@@ -15,10 +15,12 @@ BOX = {name: {"prior": [0, 2]} for name in "abcde"}
 BOX["inner"] = {"value": "lambda a, b: np.hypot(a - 1, b - 0.3)"}
 
 
-def mass_of(*functions):
+def mass_of(*functions, params=BOX):
     """For a posterior at a = b = c = d = e = 1."""
     priors = {f"prior_{k}": function for k, function in enumerate(functions)}
-    held = SimpleNamespace(names=tuple("abcde"), params=BOX, priors=priors, draws=np.ones((1, 5)))
+    held = SimpleNamespace(
+        names=tuple("abcde"), params=params, priors=priors, draws=np.ones((1, 5))
+    )
     return external_mass(held, np.random.default_rng(SHIFT), trusted=True)
 
 
@@ -42,6 +44,17 @@ def mass_of(*functions):
 def test_the_integral_is_right_within_its_error(functions, truth):
     found = mass_of(*functions)
     assert abs(found.log_z - np.log(truth)) <= 4 * found.error < 0.4
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"),
+    [("rel_breitwigner", {"rho": 1}), ("wrapcauchy", {"c": 0.3}), ("vonmises_line", {"kappa": 2})],
+)
+def test_families_that_scipy_draws_slowly_or_out_of_their_bounds(family, shape):
+    own = {"loc": 0.5, "scale": 3} | shape
+    params = BOX | {"a": {"prior": {"dist": family} | own}}
+    found = mass_of("lambda a: np.where(a < 2, 0, -np.inf)", params=params)
+    assert abs(found.log_z - getattr(stats, family)(**own).logcdf(2)) < 4 * found.error < 0.1
 
 
 def test_a_prior_on_a_derived_input_is_integrated_over_the_sampled_ones():
