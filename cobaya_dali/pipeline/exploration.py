@@ -13,6 +13,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import whitening
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.modes import Cells
+from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.calls import Call, points_of
 from cobaya_dali.expansion.climb import Summit
 from cobaya_dali.expansion.estimate import posterior_edge
@@ -20,6 +21,7 @@ from cobaya_dali.expansion.search import spread_over
 from cobaya_dali.expansion.walls import CROSSING, short_moves
 from cobaya_dali.pipeline.built import Built
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.profile import DEEPEST
 from cobaya_dali.posterior.quantiles import shortest_width
 
 log = logging.getLogger("dali")
@@ -167,6 +169,8 @@ class Exploration:
         self._started: list[Call] = []
         self._waiting: list[Call] = []
         self.complete = True
+        # The ends of the climbs that held too little mass to be built.
+        self.light: list[tuple[Summit, Known]] = []
 
     @property
     def modes(self) -> list[Known]:
@@ -222,10 +226,45 @@ class Exploration:
             return False
         guess = Known.around(summit.call, cloud, self._prior)
         if guess.log_mass < max(mode.log_mass for mode in self.modes) - NEGLIGIBLE:
+            self.light.append((summit, guess))
             # Only a true peak can stand for the climbs that come near it.
             self.peaks += [guess] if summit.reached and not summit.flat.any() else []
             return False
-        others, built = [mode.cell for mode in self.modes], None
+        self.peaks.append(self._grown(summit, guess, self.modes))
+        return True
+
+    def depth_beyond(self, kept: Sequence[Built]) -> float:
+        """The least Δχ² of a peak that is none of the `kept` modes, from the best of those."""
+        held = [mode for mode in self.modes if mode.built in kept]
+        ends = [*(mode.call for mode in self.modes), *(summit.call for summit, _ in self.light)]
+        others = [
+            call.loglikes.sum()
+            for call in ends
+            if not any(call is mode.call or mode.holds(call) for mode in held)
+        ]
+        best = max(mode.call.loglikes.sum() for mode in held)
+        return float(2 * (best - max(others, default=-np.inf)))
+
+    def contenders(self) -> list[Known]:
+        """Light peaks that may hold the best fit or a part of a profile; built, if they can be."""
+        found, margin = list[Known](), DEEPEST + posterior_edge(len(self._widths))
+        for summit, guess in sorted(self.light, key=lambda pair: -pair[0].call.loglikes.sum()):
+            built = [*self.modes, *found]
+            best = max(peak.call.loglikes.sum() for peak in built)
+            # A climb ends short of the posterior's peak, and the likelihood's lies higher still.
+            is_high = 2 * (best - summit.call.loglikes.sum()) < margin
+            is_high |= summit.call.logpost > max(peak.call.logpost for peak in built) - margin / 2
+            if is_high and not any(peak.holds(summit.call) for peak in built):
+                try:
+                    found.append(self._grown(summit, guess, built))
+                except DALIError as error:
+                    log.debug("A light peak cannot be built: %s", error)
+                    found.append(guess)
+        return found
+
+    def _grown(self, summit: Summit, guess: Known, neighbours: list[Known]) -> Known:
+        """The peak at `summit`, built within the cell that its `neighbours` leave it."""
+        others, built = [mode.cell for mode in neighbours], None
         for _ in range(1 + REGROWTHS):
             built = self._expand(summit, [*others, guess.cell], built)
             used, sample = Cells((*others, guess.cell)), built.draws
@@ -237,5 +276,4 @@ class Exploration:
                 gained &= built.surrogate.loglike(moved) > built.surrogate.loglike(sample) - 3
             if gained.mean() < CUT_SHARE:
                 break
-        self.peaks.append(guess)
-        return True
+        return guess

@@ -12,18 +12,15 @@ from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.expansion.verdict import lowered
 from cobaya_dali.files.archive import plain
-from cobaya_dali.pipeline.chain import exact_columns
 from cobaya_dali.pipeline.exact import Exact, exact_chain
 from cobaya_dali.pipeline.joined import Joined
-from cobaya_dali.pipeline.pursuit import Pursuit, best_of, profile_from
+from cobaya_dali.pipeline.maxima import KINDS, Maxima, Row
 from cobaya_dali.pipeline.watched import Replan
 from cobaya_dali.posterior.evidence import Evidence, total
 from cobaya_dali.posterior.log_z import evidence_from
-from cobaya_dali.posterior.profile import Profile, envelope, on_made_up_edge
+from cobaya_dali.posterior.profile import Profile
 
 log = logging.getLogger("dali")
-
-Row = dict[str, float]
 
 
 @dataclass(eq=False)
@@ -79,17 +76,14 @@ def findings_of(joined: Joined, surrogate: Surrogate, exact: int | None = None) 
             found.evidence = evidence_from(integral, surrogate, rng, trusted=True)
             log.info("ln Z = %.3f +- %.3f.", found.evidence.log_z, found.evidence.error)
     if exact:
-        rng = np.random.default_rng([options.seed, 5])
-        found.exact = exact_chain(joined, exact, surrogate.of_terms.verdict, rng)
-        log.log(logging.INFO if found.exact.trusted else logging.WARNING, "%s", found.exact)
+        with _withholding("The exact chain", found.doubts):
+            rng = np.random.default_rng([options.seed, 5])
+            found.exact = exact_chain(joined, exact, surrogate.of_terms.verdict, rng)
+            log.log(logging.INFO if found.exact.trusted else logging.WARNING, "%s", found.exact)
     if options.best_fit or options.profile:
         calls.served = joined.first.levels.runs.names if joined.first.plan.nested else ()
-        try:
+        with _withholding("The best fit", found.doubts):
             _pursue(joined, found, np.random.default_rng([options.seed, 6]))
-        except Replan as trouble:
-            raise DALIError(
-                f"The best fit cannot be found. {trouble.reason}: set `route: residuals`."
-            ) from trouble
     found.calls = calls.own - made
     return found
 
@@ -112,37 +106,20 @@ def _withholding(what: str, doubts: list[str]) -> Iterator[None]:
 
 
 def _pursue(joined: Joined, found: Findings, rng: np.random.Generator) -> None:
-    calls, names = joined.first.ledger.calls, joined.first.plan.options.profile or ()
-    made, pursuits = len(calls.all), [(built, Pursuit(built, rng)) for built in joined.modes]
-    kinds = {"likelihood": False, "posterior": True}
-    for kind, with_prior in kinds.items():
-        needed = not with_prior or not joined.first.prior.is_flat
-        confirmed = [pursuit.peak(with_prior=with_prior) for _, pursuit in pursuits if needed]
-        if not all(confirmed):
-            found.doubts.append(f"The peak of the {kind} is not confirmed, and may lie higher.")
-    tracks = {name: [pursuit.track(name) for _, pursuit in pursuits] for name in names}
-    for kind, with_prior in kinds.items():
-        tables = (
-            exact_columns(built, [best_of(pursuit.calls.answered, built, with_prior=with_prior)])
-            for built, pursuit in pursuits
-        )
-        rows = ({name: float(column[0]) for name, column in table.items()} for table in tables)
-        found.best[kind] = min(rows, key=lambda row: row["minuslogpost" if with_prior else "chi2"])
-    best, prior = found.best["likelihood"], joined.first.prior
-    if names_on_edge := on_made_up_edge(np.array([best[name] for name in prior.names]), prior):
-        found.doubts.append(
-            f"The best fit stops 5 sigma out in the prior of {', '.join(names_on_edge)}, as "
-            "`minimize` does: the likelihood alone goes on rising."
-        )
-    for name, own in tracks.items():
-        pairs = zip(own, joined.modes, strict=True)
-        found.profiles.append(envelope([profile_from(name, *pair, best) for pair in pairs]))
-        log.info("%s", found.profiles[-1])
-    parts = (f"{name} {best[f'chi2__{name}']:.3f}" for name in joined.first.plan.model.likelihood)
+    calls, plan = joined.first.ledger.calls, joined.first.plan
+    made, maxima = len(calls.all), Maxima(joined, rng)
+    for name in plan.options.profile or ():
+        with _withholding(f"The profile of {name}", found.doubts):
+            found.profiles.append(maxima.profile(name))
+            log.info("%s", found.profiles[-1])
+    found.best = {kind: maxima.best(kind) for kind in KINDS}
+    found.doubts += maxima.doubts()
+    best = found.best["likelihood"]
+    parts = (f"{name} {best[f'chi2__{name}']:.3f}" for name in plan.model.likelihood)
     log.info(
         "Best fit: chi2 = %.3f (%s). %s took %d more calls.",
         best["chi2"],
         ", ".join(parts),
-        "It and the profiles" if names else "That",
+        "It and the profiles" if found.profiles else "That",
         len(calls.all) - made,
     )

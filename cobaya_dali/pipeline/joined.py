@@ -1,7 +1,7 @@
 """One posterior and one surrogate, from the builds of one or several modes."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -35,22 +35,28 @@ UNSEARCHED = (
 class Joined:
     """The `modes`, heaviest first, with their `cells` if there are several.
 
-    `first` is the build that holds the whole ledger. `search` says what was searched.
+    `first` is the build that holds the whole ledger. `search` says what was searched. `peaks` are
+    all builds, each with the frame of its cell: one without mass may still hold the best fit.
+    `contenders` builds the like for peaks that were too light to be built, and may hold it too.
+    It gives None for a build that fails.
     """
 
     first: Built
     modes: list[Built]
     cells: Cells | None = None
     search: dict[str, Any] = field(default_factory=dict)
+    peaks: Sequence[tuple[Built, Affine]] = ()
+    contenders: Callable[[], list[tuple[Built | None, Affine]]] = list
 
     @classmethod
     def of(cls, modes: list[Built], frames: list[Affine], search: dict[str, Any]) -> "Joined":
+        peaks = list(zip(modes, frames, strict=False))
         if len(modes) == 1:
-            return cls(modes[0], modes, None, search)
+            return cls(modes[0], modes, None, search, peaks)
         masses = cls(modes[0], modes, Cells(tuple(frames))).masses
         kept = [k for k in np.argsort(-masses) if masses[k] > LEAST_MASS]
         cells = Cells(tuple(frames[k] for k in kept)) if len(kept) > 1 else None
-        return cls(modes[0], [modes[k] for k in kept], cells, search)
+        return cls(modes[0], [modes[k] for k in kept], cells, search, peaks)
 
     def inside(self, mode: int, points: Array) -> Array:
         return self.cells(points) == mode if self.cells else np.ones(len(points), dtype=bool)

@@ -69,7 +69,18 @@ class OtherModes:
         modes = [mode.built for mode in search.modes if mode.built]
         joined = Joined.of(modes, [mode.cell for mode in search.modes], record)
         _report(joined, record["calls"], calls.prior.names)
-        return joined
+        if (depth := search.depth_beyond(joined.modes)) < np.inf:
+            record["delta_chi2_left_out"] = depth
+
+        def contenders() -> list[tuple[Built | None, Affine]]:
+            """Their calls are not the posterior's, and have a budget of their own."""
+            before, calls.budget = calls.budget, calls.own + (self._plan.budget or 0)
+            try:
+                return [(peak.built, peak.cell) for peak in search.contenders()]
+            finally:
+                calls.budget = before
+
+        return replace(joined, search=record, contenders=contenders)
 
     def _climb(self, start: Call, stop: Stop, steps: Array, *, surrounded: bool) -> Summit | None:
         self._renew_budget()

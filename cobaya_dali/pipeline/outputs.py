@@ -11,7 +11,8 @@ from cobaya.model import Model
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import load
 from cobaya_dali.errors import DALIError
-from cobaya_dali.pipeline.findings import Findings, Row
+from cobaya_dali.pipeline.findings import Findings
+from cobaya_dali.pipeline.maxima import Row
 
 # By what is maximised, as `minimize` names them.
 POINT_ENDINGS = {"likelihood": ".bestfit", "posterior": ".minimum"}

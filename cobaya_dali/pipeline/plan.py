@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Collection, Iterator
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +96,12 @@ class Plan:
                 f"{', '.join(opaque)} shows nothing but its ln L, which has no Taylor expansion in "
                 "DALI's sense. Leave out `refine: false`, or give it a `moments` method."
             )
+
+    def with_free_fits(self) -> "Plan":
+        """The same terms, of whichever order and form fit best."""
+        free = copy(self)
+        free.options = replace(self.options, order=None, form="auto")
+        return free
 
     def _is_light(self, name: str) -> bool:
         """Without measured costs, a likelihood is cheap only if it needs nothing else."""

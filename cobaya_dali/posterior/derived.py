@@ -1,5 +1,7 @@
 """The derived parameters that a surrogate holds, by name."""
 
+from collections.abc import Callable, Mapping, Sequence
+
 import numpy as np
 
 from cobaya_dali.arrays import Array, Density
@@ -11,13 +13,35 @@ from cobaya_dali.posterior.prior import Prior
 CHUNK = 2000
 
 
-def quantity_of(surrogate: Surrogate, prior: Prior, name: str) -> Density:
-    """A sampled or derived parameter as a function of points. A periodic one is left unwrapped."""
+def quantity_of(
+    surrogate: Surrogate, prior: Prior, name: str, chi2: Callable[[Array], dict[str, Array]]
+) -> Density:
+    """A sampled or derived parameter as a function of points. A periodic one is left unwrapped.
+
+    `chi2` gives the χ² by likelihood and by type. An output that the surrogate lacks is NaN.
+    """
     if name in prior.names:
         return lambda points: points[:, prior.names.index(name)].copy()
-    return lambda points: np.array(
-        prior.derived(name, points, derived_at(surrogate, points)), float
-    )
+    outputs = [
+        n for n, e in surrogate.params.items() if e.get("derived") is True and "value" not in e
+    ]
+
+    def quantity(points: Array) -> Array:
+        points = prior.into_bounds(points)
+        known = dict.fromkeys(outputs, np.full(len(points), np.nan)) | derived_at(surrogate, points)
+        known |= {f"chi2__{label}": column for label, column in chi2(points).items()}
+        return np.array(prior.derived(name, points, known), float)
+
+    return quantity
+
+
+def with_types(chi2: Mapping[str, Array], types: Mapping[str, Sequence[str]]) -> dict[str, Array]:
+    """Each likelihood's `chi2`, and the sums for their `types`, as Cobaya aggregates them."""
+    sums: dict[str, Array] = {}
+    for name, column in chi2.items():
+        for label in {name, *types.get(name, ())}:
+            sums[label] = sums.get(label, 0) + column
+    return sums
 
 
 def derived_names(surrogate: Surrogate) -> list[str]:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cobaya_dali.arrays import Array
+from cobaya_dali.arrays import Array, Density
 
 # A prior is stretched where its far quantiles lie so many times further out than its near ones.
 HEAVY = 15.0
 # Past this a stretched coordinate overflows; no prior has mass there.
 FURTHEST = 300.0
+# A likelihood is taken to vary with ln(x - lower) down to this share of a typical point's.
+LOG_DEPTH = 0.1
 
 
 class Natural:
@@ -56,3 +58,15 @@ class Natural:
 
     def volume(self, points: Array) -> Array | float:
         return self.back(self(points))[1] if self.stretched.any() else 0.0
+
+    def measure_near(self, points: Array) -> Density:
+        """ln of a density that is flat in these coordinates, but in x itself well below `points`.
+
+        A likelihood that levels off towards a lower bound has a finite mass under it.
+        """
+        if not self.stretched.any():
+            return lambda x: np.zeros(len(x))
+        lifts = np.zeros(points.shape[1])
+        for j, lower in self._logs.items():
+            lifts[j] = LOG_DEPTH * np.median(points[:, j] - lower)
+        return lambda x: -self.back(self(x + lifts))[1]

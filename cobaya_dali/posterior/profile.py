@@ -1,33 +1,26 @@
-"""The peak of a cheap likelihood, and its profile in one quantity."""
+"""A profile likelihood: the lowest of its branches, its intervals, and what may upset them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cobaya_dali.arrays import Array, Density
+from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
-from cobaya_dali.posterior.population import Population, Target, peak_of
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.quantiles import shortest_width
 
-# A profile ends past this Δχ², and aims at steps of this size in its root.
-DEEPEST, STEP, MOST_STEPS = 9.0, 0.25, 40
-# A longer step than this is halved, up to so many times.
-LONGEST_STEP, HALVINGS = 0.33, 4
-# A point that lies lower than the profile by this in χ² shows another minimum, of so many at most.
-UNDERCUT, MOST_MINIMA = 1.0, 6
-# Its branch ends where it comes within this of one that has been traced.
-SAME_PATH = 0.05
-SEPARATE = "It has separate minima, and an interval spans the gaps between them."
+# A profile ends past this Δχ².
+DEEPEST = 9.0
 # The Δχ² of the usual intervals.
 THRESHOLDS = {"68%": 1.0, "95%": 3.84}
-# Walkers at this temperature show the surroundings of a peak, and lead on to the next.
-WARM, WALKERS = 0.5, 120
 # An unbounded prior ends at this tail probability, as in Cobaya's `minimize`.
 TAIL = 2.5e-7
 # A parameter within this share of its width from a bound sits on it.
 ON_BOUND = 0.02
+# No finite peak of a prior rises by this in its logarithm, over a thousandth of its width.
+POLE = 0.2
+# Two ends within this share of the profile's range have met, as nearly as a maximisation can tell.
+MEETING = 0.005
 
 
 def box_of(prior: Prior) -> tuple[Array, Array]:
@@ -43,127 +36,15 @@ def on_made_up_edge(point: Array, prior: Prior) -> list[str]:
     return [name for name, on in zip(prior.names, touching, strict=True) if on]
 
 
-def support_of(prior: Prior) -> Density:
-    """A flat prior over what `prior` allows."""
-    low, high = box_of(prior)
-    return lambda x: np.where(
-        prior.allows(x) & ((x >= low) & (x <= high)).all(axis=1), 0.0, -np.inf
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Peak:
-    """A highest `point`, and a `cloud` around it."""
-
-    point: Array
-    cloud: Array
-
-    @classmethod
-    def of(cls, density: Density, prior: Prior, start: Array, rng: np.random.Generator) -> "Peak":
-        walkers = Population(Target.of_height(density, prior.natural), start, rng, WALKERS)
-        walkers.settle(WARM, patience=6)
-        cloud = walkers.points
-        return cls(peak_of(density, cloud, rng), cloud)
-
-
-def trace(
-    loglike: Density, quantity: Density, prior: Prior, start: Array, rng: np.random.Generator
-) -> list[Peak]:
-    """Peaks of `loglike` at rising values of `quantity`, through every minimum near `start`."""
-    top = Peak.of(loglike, prior, start, rng)
-    height, points = loglike(top.point[None])[0], np.vstack([start, top.cloud])
-    values, depths = quantity(points), 2 * (height - loglike(points))
-    width, paths, curves = shortest_width(quantity(top.cloud)), [], list[tuple[Array, Array]]()
-
-    def lowest(at: Array) -> Array:
-        each = (np.interp(at, *curve, np.inf, np.inf) for curve in curves)
-        return np.min([np.full(len(at), np.inf), *each], axis=0)
-
-    for _ in range(MOST_MINIMA):
-        paths.append(_branch(loglike, quantity, prior, top, height, width, lowest, rng))
-        along = np.array([peak.point for peak in paths[-1]])
-        curves.append((quantity(along), 2 * (height - loglike(along))))
-        # No point lies below a whole profile, or beside it.
-        beside = np.abs(values[:, None] - np.concatenate([c[0] for c in curves])).min(axis=1)
-        missed = (depths < np.minimum(lowest(values), DEEPEST) - UNDERCUT) & (beside > width / 20)
-        if not (missed.any() and width > 0):
-            break
-        aim = values[missed][depths[missed].argmin()]
-        top = Peak.of(_pulled(loglike, quantity, aim, width / 20), prior, points, rng)
-    kept = [
-        (value, peak)
-        for path, (own, heights) in zip(paths, curves, strict=True)
-        for peak, value, is_lowest in zip(path, own, heights <= lowest(own) + 1e-6, strict=True)
-        if is_lowest
-    ]
-    return [peak for _, peak in sorted(kept, key=lambda pair: pair[0])]
-
-
-def _branch(
-    loglike: Density,
-    quantity: Density,
-    prior: Prior,
-    top: Peak,
-    height: float,
-    width: float,
-    known: Density,
-    rng: np.random.Generator,
-) -> list[Peak]:
-    """The peaks on both sides of `top`, until they lie far below `height`, or on the `known` Δχ².
-
-    Each is found under a penalty that pulls the quantity. Whatever value that leaves it at, the
-    point is the highest with this value.
-    """
-
-    def root_at(peak: Peak) -> float:
-        return float(np.sqrt(max(2 * (height - loglike(peak.point[None])[0]), 0)))
-
-    found = [top]
-    for sign in (-1, 1) if width > 0 else ():
-        last, step, root = top, STEP * width, root_at(top)
-        aim = value = quantity(top.point[None])[0]
-        for _ in range(MOST_STEPS):
-            aim = value + sign * min(step + max(sign * (aim - value), 0), 3 * step)
-            peak = Peak.of(_pulled(loglike, quantity, aim, step), prior, last.cloud, rng)
-            moved = sign * (quantity(peak.point[None])[0] - value)
-            if not moved > 0.02 * step:
-                break
-            before, root = root, root_at(peak)
-            if root**2 > known(np.array([value + sign * moved]))[0] - SAME_PATH:
-                break
-            found.insert(0 if sign < 0 else len(found), last := peak)
-            if root**2 > 1.05 * DEEPEST:
-                break
-            value += sign * moved
-            step = np.clip(moved * STEP / max(abs(root - before), 1e-9), step / 2, 1.6 * step)
-    return _filled(found, loglike, quantity, prior, rng)
-
-
-def _filled(
-    path: list[Peak], loglike: Density, quantity: Density, prior: Prior, rng: np.random.Generator
-) -> list[Peak]:
-    """`path`, with more peaks wherever it rises abruptly, as it does where it meets a bound."""
-    for _ in range(HALVINGS):
-        points = np.array([peak.point for peak in path])
-        values, heights = quantity(points), loglike(points)
-        roots = np.sqrt(np.minimum(2 * (heights.max() - heights), DEEPEST))
-        for i in np.flatnonzero(np.abs(np.diff(roots)) > LONGEST_STEP)[::-1]:
-            low, high = values[i : i + 2]
-            pulled = _pulled(loglike, quantity, (low + high) / 2, (high - low) / 8)
-            peak = Peak.of(pulled, prior, np.vstack([path[i].cloud, path[i + 1].cloud]), rng)
-            if low < quantity(peak.point[None])[0] < high:
-                path.insert(i + 1, peak)
-    return path
-
-
-def _pulled(loglike: Density, quantity: Density, aim: float, width: float) -> Density:
-    def density(points: Array) -> Array:
-        values = loglike(points)
-        if (allowed := np.isfinite(values)).any():
-            values[allowed] -= np.square((quantity(points[allowed]) - aim) / width) / 2
-        return np.where(np.isnan(values), -np.inf, values)
-
-    return density
+def on_pole(point: Array, prior: Prior) -> list[str]:
+    """The parameters in which `point` lies where the density of their prior has no bound."""
+    with np.errstate(all="ignore"):
+        rises = [
+            pdf.logpdf(x)
+            - pdf.logpdf(x + np.array([-1, 1]) * 1e-3 * np.ptp(pdf.ppf([0.25, 0.75]))).max()
+            for pdf, x in zip(prior.pdfs, point, strict=True)
+        ]
+    return [name for name, rise in zip(prior.names, rises, strict=True) if rise > POLE]
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,39 +94,120 @@ class Profile:
         return "\n".join([f"# {' '.join(names)}", *lines, f"# {self}", ""])
 
 
-def notes_on(name: str, points: Array, delta_chi2: Array, prior: Prior) -> Iterator[str]:
-    """What the prior does to the profile of `name`, which runs through `points`."""
-    for side, i in (("lower", 0), ("upper", -1)):
-        if delta_chi2[i] < DEEPEST - 1:
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A path's `points` (N, p), with the quantity's `values` and each likelihood's `chi2`."""
+
+    points: Array
+    values: Array
+    chi2: Mapping[str, Array]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def total(self) -> Array:
+        return np.sum(list(self.chi2.values()), axis=0)
+
+    def at(self, values: Array) -> "Branch":
+        """By linear interpolation; χ² is infinite beyond its ends."""
+        order = np.argsort(self.values, kind="stable")
+        own = self.values[order]
+        points = np.transpose([np.interp(values, own, column) for column in self.points[order].T])
+        chi2 = {n: np.interp(values, own, v[order], np.inf, np.inf) for n, v in self.chi2.items()}
+        return Branch(points, values, chi2, self.notes)
+
+
+def profile_from(
+    name: str, branches: Sequence[Branch], prior: Prior, best: Mapping[str, float] | None = None
+) -> Profile:
+    """The lowest of the `branches`, from each likelihood's χ² at the `best` fit or its own least.
+
+    The values of a periodic parameter are in one piece about the best, so they may pass a bound.
+    """
+    period = prior.periods[prior.names.index(name)] if name in prior.names else 0.0
+    if period:
+        branches = _repeated(branches, prior, prior.names.index(name))
+    values = _nodes(branches)
+    middles = _lowest(branches, (values[1:] + values[:-1]) / 2)
+    gaps = np.isinf(middles.total) & (np.diff(values) > MEETING * (period or np.ptp(values)))
+    is_closed = bool(period) and not (gaps & (np.diff(values) < period)).any()
+    if period:
+        rows = _one_turn(_lowest(branches, values), gaps, prior, prior.names.index(name))
+        values, gaps = values[rows], gaps[rows[:-1]]
+    whole = _lowest(branches, values)
+    best = best or {like: column[whole.total.argmin()] for like, column in whole.chi2.items()}
+    parts = {like: column - best[like] for like, column in whole.chi2.items()}
+    # An interpolated point may undercut the best exact one by a hair.
+    depths = np.maximum(np.sum(list(parts.values()), axis=0), 0)
+    notes = _notes(name, whole.points, depths - depths.min(), gaps, prior, is_closed)
+    return Profile(name, values, depths, parts, (*whole.notes, *notes))
+
+
+def _lowest(branches: Sequence[Branch], values: Array) -> Branch:
+    each = [branch.at(values) for branch in branches]
+    chosen = np.argmin([one.total for one in each], axis=0), np.arange(len(values))
+    chi2 = {n: np.array([one.chi2[n] for one in each])[chosen] for n in each[0].chi2}
+    notes = tuple(dict.fromkeys(note for one in each for note in one.notes))
+    return Branch(np.array([one.points for one in each])[chosen], values, chi2, notes)
+
+
+def _nodes(branches: Sequence[Branch]) -> Array:
+    """The branches' own values, and those at which one takes over from another."""
+    values = np.unique(np.concatenate([branch.values for branch in branches]))
+    totals = np.array([branch.at(values).total for branch in branches])
+    chosen, crossings = totals.argmin(axis=0), []
+    for i in np.flatnonzero(np.diff(chosen)):
+        ends = totals[chosen[i : i + 2], i : i + 2]
+        if np.isfinite(ends).all():
+            crossings.append(np.interp(0, ends[0] - ends[1], values[i : i + 2]))
+    return np.unique([*values, *crossings])
+
+
+def _repeated(branches: Sequence[Branch], prior: Prior, column: int) -> list[Branch]:
+    """Copies of each branch, over two periods on both sides of the input's own."""
+    copies = []
+    for branch in branches:
+        first = branch.points[:1]
+        home = (prior.wrapped(first) - first)[0, column]
+        shifts = home + prior.periods[column] * np.arange(-2, 3)
+        copies += [replace(branch, values=branch.values + shift) for shift in shifts]
+    return copies
+
+
+def _one_turn(repeated: Branch, gaps: Array, prior: Prior, column: int) -> Array:
+    """The rows of the period about the best value, which is cut at its widest gap or its crest."""
+    values, totals, period = repeated.values, repeated.total, prior.periods[column]
+    best = prior.wrapped(repeated.points[[totals.argmin()]])[0, column]
+    ahead = np.flatnonzero((values >= best - 1e-9 * period) & (values < best + period))
+    widths = np.append(np.diff(values) * gaps, 0)[ahead]
+    cut = values[ahead[(widths if widths.any() else totals[ahead]).argmax()]]
+    # An open profile has no row on the far side of its gap.
+    low = cut - period + (-1e-9 + MEETING * widths.any()) * period
+    return np.flatnonzero((values >= low) & (values <= cut))
+
+
+def _notes(
+    name: str, points: Array, depths: Array, gaps: Array, prior: Prior, is_closed: bool
+) -> Iterator[str]:
+    """What the prior does to a profile. One that `is_closed` is a whole circle, with no end."""
+    for side, i in () if is_closed else (("lower", 0), ("upper", -1)):
+        if depths[i] < DEEPEST - 1:
             made_up = " (5 sigma out in its prior)" * (name in on_made_up_edge(points[i], prior))
             yield (
                 f"Its {side} end meets a bound{made_up}, near which the usual thresholds of chi2 "
                 "do not give their stated coverage."
             )
-    if np.diff(np.flatnonzero(delta_chi2 <= THRESHOLDS["95%"])).max(initial=1) > 1:
-        yield SEPARATE
-    near = points[delta_chi2 <= max(THRESHOLDS["95%"], delta_chi2.min())]
-    gaps = np.minimum(*(np.abs(near - bound).min(axis=0) for bound in box_of(prior)))
-    touching = gaps < ON_BOUND * np.ptp(points, axis=0) / 6 + 1e-5 * prior.widths
+    inside = np.flatnonzero(depths <= THRESHOLDS["95%"])
+    if is_closed and len(inside) == len(depths):
+        yield (
+            f"Its delta chi2 stays below {depths.max():.2f} all round the circle, so an interval "
+            "for more is the whole period."
+        )
+    if np.diff(inside).max(initial=1) > 1 or gaps[inside[0] : inside[-1]].any():
+        yield "It has separate minima, and an interval spans the gaps between them."
+    distances = np.minimum(*(np.abs(points[inside] - end).min(axis=0) for end in box_of(prior)))
+    touching = distances < ON_BOUND * np.ptp(points, axis=0) / 6 + 1e-5 * prior.widths
+    touching &= prior.periods == 0
     if others := [n for n, on in zip(prior.names, touching, strict=True) if on and n != name]:
         yield f"A bound holds {', '.join(others)} along it, which also upsets the usual thresholds."
     if shaped := [n for n, f in zip(prior.names, prior.pdfs, strict=True) if f.dist.name == "norm"]:
         yield f"It ignores the Gaussian prior of {', '.join(shaped)}; a likelihood would count."
-
-
-def envelope(profiles: Sequence[Profile]) -> Profile:
-    """The lowest of several modes' profiles."""
-    values, depths = (
-        np.concatenate([getattr(one, field) for one in profiles])
-        for field in ("values", "delta_chi2")
-    )
-    lowest = np.min(
-        [np.interp(values, p.values, p.delta_chi2, np.inf, np.inf) for p in profiles], 0
-    )
-    kept = np.flatnonzero(depths <= lowest + 1e-9)
-    kept = kept[np.argsort(values[kept], kind="stable")]
-    parts = {n: np.concatenate([p.parts[n] for p in profiles])[kept] for n in profiles[0].parts}
-    notes = tuple(dict.fromkeys(note for one in profiles for note in one.notes))
-    if sum(one.delta_chi2.min() < THRESHOLDS["95%"] for one in profiles) > 1:
-        notes += (SEPARATE,) * (SEPARATE not in notes)
-    return Profile(profiles[0].name, values[kept], depths[kept], parts, notes)

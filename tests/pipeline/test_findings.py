@@ -1,6 +1,7 @@
 """Best fits, profiles, the evidence and the exact chain."""
 
 import re
+import zlib
 from pathlib import Path
 
 import cobaya
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
-from scipy import stats
+from scipy import integrate, stats
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln, logsumexp
 from support import (
@@ -237,3 +238,86 @@ def test_force_clears_findings_that_a_resumption_no_longer_asked_for():
     assert Path("run.logZ").exists()
     cobaya.run(plain, force=True)
     assert not any(map(Path.exists, map(Path, ["run.logZ", "run.bestfit", "run.profile_a.txt"])))
+
+
+@pytest.mark.parametrize("pdf", [stats.cauchy(0, 100), stats.t(1.5, 3, 0.5), stats.levy(0, 20)])
+def test_the_evidence_under_a_heavy_tailed_prior(pdf):
+    labels = [*(pdf.dist.shapes or "").split(), "loc", "scale"]
+    info = black_box(lambda p: -((p[:, 0] - 3) ** 2) / 2, {"a": (0, 1)}, a=3)
+    info["params"]["a"]["prior"] = {"dist": pdf.dist.name} | dict(
+        zip(labels, pdf.args, strict=True)
+    )
+    truth = integrate.quad(lambda a: np.exp(-((a - 3) ** 2) / 2) * pdf.pdf(a), -9, 15, points=[3])
+    found = run(info, evidence=True)
+    assert abs(found["logZ"] - np.log(truth[0])) < 4 * found["logZstd"] < 0.4
+
+
+def test_an_evidence_without_a_bounded_error_is_withheld():
+    info = black_box(lambda p: -50 * (p[:, 0] - 1) ** 2, {"a": (0, 2)}, a=1)
+    found = run(info | {"prior": {"jeffreys": "lambda a: -np.log(a)"}}, evidence=True)
+    assert "logZ" not in found and not Path("run.logZ").exists()
+    assert "ln Z is not given" in str(found["surrogate"].assessment)
+    with pytest.raises(DALIError, match="does not converge"):
+        forecast.evidence("run.dali.npz")
+
+
+@pytest.mark.parametrize(("growth", "asked"), [(3, "best_fit"), (3, "profile"), (8, "profile")])
+def test_the_best_fit_may_lie_in_a_mode_of_little_mass(growth, asked):
+    def along(x):
+        return np.array([(x * x - 4) / 0.6, (x - 2) / 2])
+
+    def mean(x, y, z):
+        return np.append(along(x), np.array([y, z]) * (1 + growth * (x + 2) ** 2))
+
+    bounds = {"x": (-4, 4), "y": (-5, 5), "z": (-5, 5)}
+    info = gaussian_input(bounds, mean=mean, covariance=[1] * 4, data=[0] * 4)
+    found = run(info, **{asked: "x" if asked == "profile" else True})
+    assert found["best_fit"]["chi2"] == pytest.approx(4 * np.log(2 * np.pi), abs=0.05)
+    for profile in found.get("profiles", {}).values():
+        values = np.linspace(-3, 3, 601)
+        exact = np.square(along(values)).sum(axis=0)
+        traced = np.interp(values, profile.values, profile.delta_chi2)
+        np.testing.assert_allclose(traced[exact < 6], exact[exact < 6], atol=0.15)
+
+
+def test_a_profile_averages_a_model_s_noise_and_says_so():
+    def loglike(points):
+        noise = np.random.default_rng(zlib.crc32(points.tobytes())).normal()
+        x, y = points.T
+        return -((x - 1) ** 2 + (y - x * x) ** 2) / 0.18 + 0.1 * noise
+
+    found = run(black_box(loglike, {"x": (-5, 5), "y": (-5, 9)}, x=1, y=1), profile="x")
+    assert found["profiles"]["x"].interval() == pytest.approx((0.7, 1.3), abs=0.045)
+    assert "scatters" in str(found["profiles"]["x"])
+
+
+def test_a_taylor_series_gets_the_exact_profile_and_stays_as_it_is():
+    found = run(decay_input(), order=1, refine=False, profile="b")
+    profile = found["profiles"]["b"]
+    near = profile.delta_chi2 < 4
+    exact = exact_profile(decay_loglike, lambda v, t: [t, v], profile.values[near])
+    np.testing.assert_allclose(profile.delta_chi2[near], exact, atol=0.1)
+    assert found["surrogate"].order == 1
+
+
+def test_a_function_of_chi2_is_profiled_in_a_run_and_from_its_file():
+    info = black_box(lambda p: -50 * p[:, 0] ** 2, {"a": (-5, 5)}, a=0)
+    info["likelihood"]["like"]["type"] = "bao"
+    info["params"]["reduced"] = {"derived": "lambda chi2__bao: chi2__bao / 5"}
+    in_run = run(info, profile="reduced")["profiles"]["reduced"]
+    for profile in (in_run, forecast.profile("run.dali.npz", "reduced")):
+        np.testing.assert_allclose(profile.delta_chi2, 5 * profile.values, atol=0.05)
+        assert profile.interval() == pytest.approx((0, 0.2), abs=0.02)
+
+
+@pytest.mark.parametrize("strength", [30, 0.7])
+def test_the_profile_of_a_phase_lies_on_the_circle(strength):
+    info = black_box(lambda p: strength * np.cos(p[:, 0] - 0.05), {"phi": (0, 2 * np.pi)}, phi=6.2)
+    info["params"]["phi"]["periodic"] = True
+    found, half = run(info, profile="phi"), np.arccos(1 - 0.5 / strength)
+    for profile in (found["profiles"]["phi"], forecast.profile("run.dali.npz", "phi")):
+        offsets = np.array(profile.interval()) - 0.05
+        offsets -= 2 * np.pi * np.round(offsets.mean() / (2 * np.pi))
+        assert offsets == pytest.approx([-half, half], rel=0.1)
+        assert "bound" not in str(profile)
+    assert found["profiles"]["phi"].best == pytest.approx(found["best_fit"]["phi"], abs=0.1 * half)
