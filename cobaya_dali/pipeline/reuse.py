@@ -28,8 +28,9 @@ log = logging.getLogger("dali")
 # Calls that are read at a time, and in all: a fit gains little from more, and slows down.
 CHUNK, MOST_BORROWED = 50, 600
 # Under other requests, CAMB's and CLASS's products move by up to this share. The move at one point
-# holds at the others to within the second.
-RETUNED_SHARE, RETUNED_REST = 0.02, 2e-3
+# holds at the others to within the second. With CAMB's highest multipole cut from 2500 to 29, EE
+# has 0.007 and 0.0005.
+RETUNED_SHARE, RETUNED_REST = 0.01, 2e-3
 
 
 class Borrower:
@@ -150,7 +151,7 @@ class Borrower:
             return translation.asked(translation(record) + offset)
 
         def require_same(twins: list[tuple[Record, Array]], share: float) -> None:
-            shares = dict.fromkeys(translation.retuned, share)
+            shares = {key: share * slack for key, slack in translation.retuned.items()}
             if change := self._change(twins, theirs, ours, shares):
                 raise Unusable(f"the theory {change}")
 

@@ -22,6 +22,8 @@ BACKGROUND = (
     *("Hubble", "angular_diameter_distance", "comoving_radial_distance", boltzmann.BY_PAIR),
     *("Omega_b", "Omega_cdm", "Omega_nu_massive", "T_cmb"),
 )
+# Lensed B modes come from far higher multipoles: they move by 4 % between limits of 600 and 2500.
+B_MODE_SLACK = 10.0
 
 
 class Unusable(Exception):
@@ -45,8 +47,12 @@ class Translation:
         self._asked = plan.held["boltzmann"] or {}
         self._theory = ExpandedTheory({"products": blank_products(theirs, plan)}, standalone=False)
         is_retuned = held["boltzmann"] is not None and _tuning(held) != _tuning(plan.held)
-        # The products whose accuracy has followed other requests.
-        self.retuned = [key for key in self._layout if is_retuned and key not in BACKGROUND]
+        # The products whose accuracy has followed other requests, and how loosely.
+        self.retuned = {
+            key: B_MODE_SLACK if key.endswith("/bb") else 1.0
+            for key in self._layout
+            if is_retuned and key not in BACKGROUND
+        }
 
     def __call__(self, record: Record) -> Array:
         """What nobody asks for, and the earlier run lacks, is taken from this run's first call."""
