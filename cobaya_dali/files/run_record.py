@@ -113,7 +113,7 @@ def _of_sampler(stem: str, info: dict[str, Any]) -> RunRecord:
 def _of_getdist(stem: str) -> RunRecord:
     if not (file := Path(f"{stem}.properties.ini")).is_file():
         return RunRecord(stem)
-    said = dict(re.findall(r"^\s*(\w+)\s*=\s*(\S+)", read_text(file), re.M))
+    said = dict(re.findall(r"^\s*(\w+)[ \t]*=[ \t]*(\S+)", read_text(file), re.M))
     kind = said.get("sampler", "mcmc").lower()
     return RunRecord(
         stem,
