@@ -202,7 +202,7 @@ def with_own_error(assessment: Assessment, chain: Chain, noise: bool) -> Assessm
             "nested sampler."
         )
         return lowered(with_error(assessment, chain.error, reason), "approximate", reason)
-    reason = f"Its chain is short, and noisy by {in_sigma(chain.error)}: raise `ess`."
+    reason = f"Its chain is short, and may be off by {in_sigma(chain.error)}: raise `ess`."
     return with_error(assessment, chain.error, reason) if noise else assessment
 
 

@@ -10,6 +10,7 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.natural import Natural
 from cobaya_dali.posterior.straighten import MOST_DRIVERS, Straightening
+from cobaya_dali.posterior.tails import hidden_shifts, past_ends
 
 # Steps between two adaptations.
 STRETCH = 6
@@ -23,6 +24,12 @@ POOR_ACCEPTANCE = 0.08
 FAIR_ACCEPTANCE, NUDGE_ACCEPTANCE = 0.3, 0.35
 # A ridge is thin if a step of 0.3 σ falls by this. Walkers get so many stretches to grow along it.
 THIN, MOST_GROWTHS, GROWTH_TURN = 200.0, 40, 10
+# Walkers have halted if an end hides this shift in σ. By chance a few hundred hide about 0.1.
+HALTED = 0.2
+# The density goes on past an end while it is above that of this share of the walkers.
+CONTOUR = 0.25
+# The share of the walkers that is moved there: enough to shape the proposals.
+MOVED_OUT = 0.2
 SMALLEST_SPREAD = 1e-7
 COOLING = (0.3, 0.05, 0.01, 1e-3)
 
@@ -113,6 +120,25 @@ class Population:
             else:
                 patience -= 1
             previous = now
+
+    def spread(self, temperature: float, patience: int) -> None:
+        """Settle; and again, with walkers moved out, if the density goes on past an abrupt end.
+
+        A bend that is learnt from the walkers goes wrong just past the last of them, so their own
+        moves can halt on a curved ridge while it is still high.
+        """
+        self.settle(temperature, patience)
+        beyond = self.beyond(self._y, HALTED)
+        if len(beyond) and hidden_shifts(self._y, beyond).max() > HALTED:
+            beyond = self._rng.permutation(beyond)[: int(MOVED_OUT * len(self._y))]
+            rows = self._rng.permutation(len(self._y))[: len(beyond)]
+            self._y[rows], self._values[rows] = beyond, self.target.in_natural(beyond)
+            self.settle(temperature, patience)
+
+    def beyond(self, y: Array, least: float) -> Array:
+        """Where the density is still high, past ends of `y` that may hide a shift of `least`."""
+        lowest = float(np.quantile(self._values, CONTOUR))
+        return past_ends(self.target.in_natural, y, lowest, least, self._rng)
 
     @np.errstate(**QUIET)
     def ends_early(self, y: Array, values: Array) -> bool:

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 from cobaya_dali.arrays import Array
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.quantiles import LEVELS
+from cobaya_dali.posterior.tails import hidden_shifts
 from cobaya_dali.progress import Progress
 
 DEFAULT_ESS = 20_000
@@ -23,6 +24,8 @@ LONG_STEPS, MOST_STEPS = 2000, 8000
 SHORT_RIDGE_ERROR = 0.6
 # Groups of walkers, whose scatter is the chain's Monte Carlo error.
 GROUPS = 8
+# So many points show a chain's ends. By chance these then hide less than that shift in σ.
+TAIL_POINTS, LEAST_TAIL = 20_000, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,7 @@ def sample(
         size = int(np.clip(ess // 20, 256, 400 if target.costly else 1200))
         walkers = Population(target, start, rng, size)
         for temperature in (wide_temperature(start.shape[1]),) if settled else HOT:
-            walkers.settle(temperature, patience=3 if settled else 15)
+            walkers.spread(temperature, patience=3 if settled else 15)
         walkers.settle()
         return run(walkers, ess)
 
@@ -78,6 +81,7 @@ def run(walkers: Population, ess: int) -> Chain:
                 break
     points = walkers.target.from_natural(y[:: max(int(tau / 1.5), 1)])
     converged, error = steps >= TRUSTED_LENGTH * tau, _own_error(points)
+    error = max(error, _missing_tail(walkers, y))
     if walkers.ends_early(y, values):
         converged, error = False, max(error, SHORT_RIDGE_ERROR / 3)
     if not converged:
@@ -85,6 +89,14 @@ def run(walkers: Population, ess: int) -> Chain:
         error = max(3 * error, 3 * tau / steps)
     kept = points.swapaxes(0, 1).reshape(-1, y.shape[-1])
     return Chain(kept, steps * size / tau, converged, error)
+
+
+def _missing_tail(walkers: Population, y: Array) -> float:
+    """The shift, in σ, from tails in which the steps `y` stop while the density is still high."""
+    y = y[:: y[..., 0].size // TAIL_POINTS + 1].reshape(-1, y.shape[-1])
+    if not len(beyond := walkers.beyond(y, LEAST_TAIL)):
+        return 0.0
+    return float(hidden_shifts(*map(walkers.target.from_natural, (y, beyond))).max())
 
 
 def without_excursions(chain: Array) -> Array:

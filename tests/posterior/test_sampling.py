@@ -64,3 +64,18 @@ def test_widened_draws_have_the_density_that_they_claim():
     weights = np.exp(logpost(points) - proposal)
     tail = points[:, 0] > stats.gumbel_r.ppf(0.975)
     assert np.average(tail, weights=weights) == pytest.approx(0.025, abs=0.006)
+
+
+@pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 4))
+def test_a_chain_that_halts_on_a_thin_curved_ridge_owns_up(seed):
+    def logpost(points):
+        x, y, z = points.T
+        logs = np.log(np.maximum(y, 1e-300))
+        return np.where(x < 1, -(x**2 + ((logs - x) / 0.01) ** 2 + z**2) / 2 - logs, -np.inf)
+
+    rng = np.random.default_rng(seed)
+    start = scatter_about(np.array([0.0, 1, 0]), np.full(3, 0.02), logpost, rng)
+    chain = sample(Target(logpost), start, 5000, rng, settled=True)
+    exact = stats.truncnorm(-9, 1)
+    error = np.abs(np.quantile(chain.points[:, 0], LEVELS) - exact.ppf(LEVELS)).max() / exact.std()
+    assert error < 0.15 + 3 * chain.error
