@@ -134,6 +134,10 @@ class Fitted:
             chi2[far] = np.fmax(chi2[far], edge) + self.steepness * (reach[far] - 1) ** 2
         return chi2
 
+    def forced_rise(self, points: Array) -> Array:
+        """The part of χ² that is imposed beyond the calls, and that none of them supports."""
+        return self.chi2(points) - self._polynomial(self.variables(points))
+
     def _polynomial(self, at: Array) -> Array:
         out = self.bumps(at) if self.bumps else np.zeros(len(at))
         for chunk, monomials in self.values.basis.in_chunks(at):

@@ -16,6 +16,7 @@ from cobaya_dali.expansion.seams import Cut, cut_by_seams
 from cobaya_dali.expansion.selection import Selector, twins_of
 from cobaya_dali.expansion.sieve import Sieve
 from cobaya_dali.expansion.training import Approximation, Family, Training, unclustered
+from cobaya_dali.expansion.truncation import truncated_tails
 from cobaya_dali.expansion.verdict import OUTSIDE_WARNING, Check, Finding, fewest_tests
 from cobaya_dali.posterior.quantiles import Marginals
 
@@ -43,6 +44,11 @@ class Stage(Generic[T]):
     @cached_property
     def selector(self) -> Selector:
         return Selector(self.approximation, self.training)
+
+    @cached_property
+    def truncation(self) -> Cut:
+        now, rng = self.approximation, np.random.default_rng(len(self.training.calls))
+        return truncated_tails(self.core, now.target, now.forced_fall, rng)
 
     @property
     def core(self) -> Array:
@@ -126,8 +132,12 @@ class Refinement(Generic[T]):
         noisy = stalled and checks[-1].misfit > 4 * goal.accuracy > checks[-1].fresh.rms / 15
         twins = min(TWINS, size // 3) if noisy and len(self._pairs) < 2 * MOST_TWINS else 0
         beyond = np.vstack(
-            [self._beyond_walls(size // 3, goal), self._across_seams(size // 3, goal)]
-        )
+            [
+                self._beyond_walls(size // 3, goal),
+                self._across_seams(size // 3, goal),
+                self._in_truncated_tails(size // 2, goal),
+            ]
+        )[: size - twins]
         points = self.stage.selector.choose(
             size - twins - len(beyond), self._rng, testing=goal.primed and not checks
         )
@@ -152,6 +162,11 @@ class Refinement(Generic[T]):
             if cut.shift > goal.accuracy
             else cut.across[:0]
         )
+
+    def _in_truncated_tails(self, most: int, goal: Goal) -> Array:
+        """Points that test a forced fall."""
+        cut = self.stage.truncation
+        return cut.across[: most if cut.shift > goal.accuracy else 0]
 
     def _beyond_walls(self, most: int, goal: Goal) -> Array:
         """Points that would show a wall to shut out too much."""
@@ -260,6 +275,7 @@ class Refinement(Generic[T]):
             and fresh.rms > max(STALLED_RMS, 0.7 * min(before, default=np.inf)),
             order=refit.weakest[0].basis.order if refit.weakest else 1,
             seams=self._cut().shift,
+            tails=self.stage.truncation.shift,
         )
 
     def _scatter(self, relief: Relief, held_out: float) -> float | None:

@@ -23,7 +23,7 @@ POINTS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """Points `across` seams at which a sample lacks mass, and the `shift` in σ that this risks."""
+    """Points `across` a cut, where a sample lacks mass, and the `shift` in σ that this risks."""
 
     across: Array
     shift: float

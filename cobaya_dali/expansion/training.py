@@ -118,7 +118,8 @@ class Approximation(Generic[T]):
     `held_out` is the height at each training call, from the fits to the others. The calls must
     cover the posterior in each of the `charts`. `weakest` is the fit with the largest error, and
     the way to its points. Where `target` holds a further approximation that the calls do not
-    test, `precise` gives the height without it.
+    test, `precise` gives the height without it. Beyond the calls, `target` is lower than its fits
+    by the `forced_fall`.
     """
 
     target: Target
@@ -128,6 +129,7 @@ class Approximation(Generic[T]):
     charts: Sequence[Chart] = ()
     weakest: tuple[Fit, Chart] | None = None
     precise: Density | None = None
+    forced_fall: Density | None = None
 
     def height(self, points: Array) -> Array:
         return (self.precise or self.target.height)(points)

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cobaya_dali.arrays import Array
+from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.surrogate import Likelihood
-from cobaya_dali.core.terms import COSTLY, Term, merged, total_chi2
+from cobaya_dali.core.terms import COSTLY, Fitted, Term, merged, total_chi2
 from cobaya_dali.expansion.calls import Call
 from cobaya_dali.expansion.fit import Advice, Fit
 from cobaya_dali.expansion.store import Record
@@ -54,6 +54,14 @@ class Terms:
 
     def loglike(self, points: Array) -> Array:
         return -total_chi2(*self._summed, points) / 2
+
+    @property
+    def forced_fall(self) -> Density | None:
+        """By how much ln L is made to fall beyond the calls, if any term is."""
+        fitted = [term for term in self.by_name.values() if isinstance(term, Fitted)]
+        return (
+            (lambda x: np.sum([t.forced_rise(x) for t in fitted], axis=0) / 2) if fitted else None
+        )
 
     @property
     def misses(self) -> Array:

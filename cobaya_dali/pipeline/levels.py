@@ -87,8 +87,9 @@ class Level:
         target = self.target(terms := self.terms.fit(training))
         survey = Survey.of(target, training.points[training.near], last.survey, self._rng)
         weakest = (terms.weakest, _unchanged) if terms.weakest else None
+        held_out = training.heights + terms.misses
         return Approximation(
-            target, survey, terms, training.heights + terms.misses, terms.charts, weakest
+            target, survey, terms, held_out, terms.charts, weakest, forced_fall=terms.forced_fall
         )
 
     def derived(self, training: Training, sample: Array) -> tuple[list[Derived], dict[str, float]]:
@@ -161,6 +162,7 @@ class Levels:
             held_out=held_out,
             charts=charts,
             weakest=weakest,
+            forced_fall=direct.forced_fall,
             precise=precise if self._plan.nested else None,
         )
 
