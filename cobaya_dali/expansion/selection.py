@@ -46,21 +46,23 @@ class Selector:
         return np.any(masks, axis=0)
 
     def covers(self, sample: Array) -> bool:
-        called = self._training.points[self._training.near]
-        for chart in self._charts:
-            own, others = (np.hstack([chart(x), -chart(x)]) for x in (called, sample))
-            if not _in_tails(own, others, OPEN_TAIL).any(axis=0).all():
-                return False
-        if (edges := self._training.edges) and not _in_tails(
-            edges(called), edges(sample), OPEN_TAIL
-        ).any(axis=0).all():
-            return False
-        return not (self.strays(sample) or len(self.in_ramps))
+        called = self._outwards(self._training.points[self._training.near])
+        reached = _in_tails(called, self._outwards(sample), OPEN_TAIL).any(axis=0).all()
+        return bool(reached) and not (self.strays(sample) or len(self.in_ramps))
+
+    def _outwards(self, points: Array) -> Array:
+        """A column for each tail that a call must reach, growing towards it."""
+        columns = [sign * chart(points) for chart in self._charts for sign in (1, -1)]
+        return np.hstack([*columns, *([edges(points)] if (edges := self._training.edges) else [])])
 
     def strays(self, sample: Array) -> bool:
         """Whether so much of `sample` lies beyond the calls that the verdict might suffer."""
         outside = self.outside(sample)
         return bool(outside.mean() > OPEN_REGION or shift_by(sample, outside) > OPEN_SHIFT)
+
+    def stray_points(self, sample: Array) -> Array:
+        """The points of `sample` beyond the calls, if it `strays`."""
+        return sample[self.outside(sample)] if self.strays(sample) else sample[:0]
 
     def choose(self, size: int, rng: np.random.Generator, *, testing: bool = False) -> Array:
         """Points at doubtful walls and open tails, scouts, random ones, and unsure ones.
@@ -154,7 +156,10 @@ class Selector:
         """Few rows of `pool` that lie past the posterior wherever the calls do not."""
         training, reaching = self._training, []
         samples = training.points[training.near], self._survey.core, pool
-        views = [([training.edges(x) for x in samples], TAIL_SHARE / 4)] if training.edges else []
+        # A call can serve the finer views below and yet lie too far out for `covers`.
+        views = [([self._outwards(x) for x in samples], OPEN_TAIL)]
+        if training.edges:
+            views.append(([training.edges(x) for x in samples], TAIL_SHARE / 4))
         for chart in self._charts:
             axes = training.coverage(chart).frame.matrix
             both, share = np.hstack([axes, -axes]), max(TAIL_SHARE / len(axes), 0.001)

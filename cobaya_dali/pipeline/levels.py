@@ -16,6 +16,7 @@ from cobaya_dali.expansion.estimate import Errors
 from cobaya_dali.expansion.fit import Advice
 from cobaya_dali.expansion.goal import Goal
 from cobaya_dali.expansion.refine import Refinement
+from cobaya_dali.expansion.selection import Selector
 from cobaya_dali.expansion.sieve import Sieve
 from cobaya_dali.expansion.survey import Survey
 from cobaya_dali.expansion.training import Approximation, Training
@@ -36,6 +37,8 @@ QUIET_SECONDS = 20.0
 # While the theory is still being learnt, terms need only say where the posterior is: to so many
 # σ, or so much in χ² for terms that were fitted on an earlier theory.
 ROUGH_ACCURACY, STALE_MISFIT, STALE_RUNS = 0.3, 0.8, 30
+# Among that many runs, a few points that are wholly wrong suffice to pass that misfit.
+STALE_STRAYS = 3
 # In the end their error is this share of the accuracy.
 SHARP_SHARE = 0.5
 # Runs for the rough and for the final terms: at least, and for each term of a quadratic.
@@ -221,10 +224,10 @@ class Levels:
         """The earlier terms if they still hold, and else new ones."""
         self.served.others = content.direct.loglike
         if served := getattr(last.content, "served", None):
-            target, points = (
-                self.served.target(served),
-                self._rng.permutation(last.survey.core)[:STALE_RUNS],
-            )
+            target, core = self.served.target(served), self._rng.permutation(last.survey.core)
+            # A small false mode of the terms escapes a random test, and no exact call can mend it.
+            strays = Selector(last, training).stray_points(core)[:STALE_STRAYS]
+            points = np.vstack([core[:STALE_RUNS], strays])
             if (
                 Errors.between(precise(points), target.height(points), training.relief).rms
                 < STALE_MISFIT

@@ -1,6 +1,7 @@
 """The options that trade calls, rounds and accuracy."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,46 @@ from support import (
     gaussian_input,
     surrogate_shift,
 )
+from toys import Counts, on_decay
 
 from cobaya_dali import DALIError, build
+from cobaya_dali.pipeline.levels import Level, Levels
 
 
 def test_a_curved_posterior_of_two_parameters_takes_few_calls():
     assert decay_surrogate().n_calls < 50
+
+
+def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
+    """The first terms get one that holds 0.8 % of their sample, so a random test misses it."""
+    refined, target, planted, far = Levels._refined, Level.target, [], np.array([2.9, 7.5])
+
+    def target_with_mode(level, terms):
+        plain = target(level, terms)
+        if not (planted and terms is planted[0]):
+            return plain
+
+        def logpost(points):
+            inside = (np.abs(points - far) < 0.1).all(axis=1, keepdims=True)
+            return plain.logpost(np.where(inside, planted[1], points))
+
+        return replace(plain, logpost=logpost)
+
+    def refined_with_mode(levels, *arguments):
+        found = refined(levels, *arguments)
+        if planted:
+            return found
+        core = found.survey.core.copy()
+        planted.extend([found.content.served, np.median(core, axis=0)])
+        core[:32] = far + np.linspace(-0.05, 0.05, 32)[:, None]
+        survey = replace(found.survey, core=core)
+        return replace(found, survey=survey, target=levels.served.target(planted[0]))
+
+    monkeypatch.setattr("cobaya_dali.pipeline.levels.STALE_RUNS", 3)
+    monkeypatch.setattr(Level, "target", target_with_mode)
+    monkeypatch.setattr(Levels, "_refined", refined_with_mode)
+    surrogate = build(on_decay(Counts), max_calls=120)
+    assert planted and surrogate.verdict == "reliable" and surrogate.n_calls < 40
 
 
 def test_a_finer_accuracy_takes_more_calls_and_is_met():
