@@ -2,6 +2,8 @@
 
 PyVBMC (pip install pyvbmc) is given a plausible box around the answer, and we are given the
 input's `ref`. Its runs take about 20 minutes, and are kept in validation/cache.
+
+With the argument `nist`, it runs all of NIST's regressions with ten seeds each, and no PyVBMC.
 """
 
 import os
@@ -9,6 +11,7 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import json
+import sys
 
 import numpy as np
 import outside
@@ -17,7 +20,7 @@ from scipy import stats
 
 COMPARED = ("low_dim_gauss_mix", "gp_regr", "DanWood", "BoxBOD")
 HARD = ("Rat43", "MGH09")
-SEEDS = range(3)
+SEEDS, NIST_SEEDS = range(3), range(10)
 
 
 def distribution(prior):
@@ -54,6 +57,29 @@ def pyvbmc(case, seed):
     return json.loads(path.read_text())
 
 
+def nist():
+    from runs import print_verdicts, run_all
+
+    results = run_all(
+        (f"black_box:{case}", {"seed": s}) for case in outside.NIST for s in NIST_SEEDS
+    )
+    print(
+        "| problem | reliable | their median error | their worst | calls (most) |\n|---|"
+        + "---|" * 4
+    )
+    for case in outside.NIST:
+        own = [r for r in results if r["case"] == f"black_box:{case}"]
+        errors, calls = (
+            [r["error"] for r in own if r["verdict"] == "reliable"],
+            [r["calls"] for r in own],
+        )
+        found = f"{np.median(errors):.2f} | {max(errors):.2f}" if errors else " | "
+        print(
+            f"| {case} | {len(errors)}/{len(own)} | {found} | {np.median(calls):.0f} ({max(calls)}) |"
+        )
+    print_verdicts(results)
+
+
 def main():
     from runs import run
 
@@ -75,4 +101,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    nist() if sys.argv[1:] == ["nist"] else main()
