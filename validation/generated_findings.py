@@ -60,6 +60,10 @@ class Problem:
         if self.circle is not None:
             self.families = ["uniform", rare][:: 1 - 2 * self.circle]
         self.priors = [_drawn_prior(family, rng) for family in self.families]
+        if self.circle is not None:
+            # Cobaya refuses a period whose upper bound is rounded out of the prior.
+            pdf = _frozen(self.priors[self.circle])
+            self.priors[self.circle]["loc"] *= bool(pdf.pdf(pdf.support()).all())
         self.pdfs = [_frozen(prior) for prior in self.priors]
         self.support = np.array([pdf.support() for pdf in self.pdfs])
         ends = np.array([pdf.ppf([TAIL, 1 - TAIL]) for pdf in self.pdfs])

@@ -15,6 +15,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln, logsumexp
 from support import (
     DECAY_BOUNDS,
+    ROOT,
     black_box,
     command,
     decay_input,
@@ -321,3 +322,11 @@ def test_the_profile_of_a_phase_lies_on_the_circle(strength):
         assert offsets == pytest.approx([-half, half], rel=0.1)
         assert "bound" not in str(profile)
     assert found["profiles"]["phi"].best == pytest.approx(found["best_fit"]["phi"], abs=0.1 * half)
+
+
+@pytest.mark.parametrize("seed", [1025, 1026])
+def test_generated_problems_agree_with_quadrature(seed, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "validation")
+    from generated_findings import measure, misses
+
+    assert not misses(measure(seed))
