@@ -154,24 +154,28 @@ class Selector:
 
     def _tail_fillers(self, pool: Array, relevance: Array, most: int) -> list[int]:
         """Few rows of `pool` that lie past the posterior wherever the calls do not."""
-        training, reaching = self._training, []
+        training = self._training
         samples = training.points[training.near], self._survey.core, pool
-        # A call can serve the finer views below and yet lie too far out for `covers`.
-        views = [([self._outwards(x) for x in samples], OPEN_TAIL)]
-        if training.edges:
-            views.append(([training.edges(x) for x in samples], TAIL_SHARE / 4))
+        views = [([training.edges(x) for x in samples], TAIL_SHARE / 4)] if training.edges else []
         for chart in self._charts:
             axes = training.coverage(chart).frame.matrix
             both, share = np.hstack([axes, -axes]), max(TAIL_SHARE / len(axes), 0.001)
             views.append(([chart(x) @ both for x in samples], share))
-        for (called, core, others), share in views:
-            still_open = ~_in_tails(called, core, share).any(axis=0)
-            reaching.append(_in_tails(others, core, share)[:, still_open])
-        reaches, taken = np.hstack(reaching), list[int]()
+        reaches = np.hstack([_reaching(view, share) for view, share in views])
+        if not reaches.any():
+            # A call can serve those views and yet lie too far out for `covers`.
+            reaches = _reaching([self._outwards(x) for x in samples], OPEN_TAIL)
+        taken: list[int] = []
         while reaches.any() and len(taken) < most:
             taken.append(int((reaches.sum(axis=1) * np.sqrt(relevance)).argmax()))
             reaches = reaches[:, ~reaches[taken[-1]]]
         return taken
+
+
+def _reaching(view: list[Array], share: float) -> Array:
+    """For each tail of a sample that holds no call: which points of a pool lie in it."""
+    called, sample, pool = view
+    return _in_tails(pool, sample, share)[:, ~_in_tails(called, sample, share).any(axis=0)]
 
 
 def _in_tails(points: Array, sample: Array, share: float) -> Array:
