@@ -34,7 +34,7 @@ class Survey:
         share = 0.5 if target.costly else 1.0
         last = last or cls(seeds, seeds, seeds)
         walkers = Population(target, start(last.wide, WALKERS), rng, int(share * WALKERS))
-        walkers.spread(wide_temperature(seeds.shape[1]), patience=15)
+        walkers.settle(wide_temperature(seeds.shape[1]), patience=15)
         wide = walkers.draw(int(share * WIDE_POINTS))
         walkers.settle(patience=10)
         core = walkers.draw(int(share * CORE_POINTS))

@@ -15,8 +15,8 @@ from cobaya_dali.posterior.tails import hidden_shifts, outwards, past_ends
 
 # A tail is followed while it is above this share of the sample. What lies lower moves no quantile.
 CONTOUR = 0.01
-# The ends of a whole Gaussian sample hide up to this shift in σ, so only larger ones are followed.
-LEAST_SHIFT = 0.05
+# The ends of a whole Gaussian sample seem to hide up to this shift in σ, so less does not count.
+LEAST_SHIFT = 0.1
 # A forced fall in ln P that takes away most of the mass.
 STEEP = 1.0
 # Calls go to these shares of the way to a tail's furthest point. Far ones gain most, but may miss.
@@ -35,13 +35,20 @@ def truncated_tails(
     if forced_fall is None:
         return Cut(sample[:0], 0.0)
     unforced = replace(target, logpost=lambda points: target.logpost(points) + forced_fall(points))
-    lowest = float(np.quantile(target.height(sample[::4]), CONTOUR))
-    beyond = past_ends(unforced.in_natural, target.to_natural(sample), lowest, LEAST_SHIFT, rng)
+    lowest, peak = np.quantile(target.height(sample[::4]), [CONTOUR, 1])
+
+    def tail(y: Array) -> Array:
+        # What rises above the peak is no tail but a false mode, which the fall is there to stop.
+        heights = unforced.in_natural(y)
+        return np.where(heights > peak, -np.inf, heights)
+
+    beyond = past_ends(tail, target.to_natural(sample), lowest, LEAST_SHIFT, rng)
     if not len(beyond):
         return Cut(sample[:0], 0.0)
     beyond = target.from_natural(beyond)
     beyond = beyond[forced_fall(beyond) > STEEP]
     shifts, directions, tests = hidden_shifts(sample, beyond), outwards(sample), [sample[:0]]
+    shifts[shifts < LEAST_SHIFT] = 0
     for end in np.argsort(-shifts)[: np.count_nonzero(shifts)]:
         past = beyond @ directions[:, end] - (sample @ directions[:, end]).max()
         wanted = PLACES * min(past.max(), FURTHEST)
