@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import RELIABLE_ERROR
+from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.expansion.calls import Call, Calls, logposts_of, points_of
 from cobaya_dali.expansion.estimate import Errors, Relief, Sensitivity, posterior_edge
 from cobaya_dali.expansion.goal import FEWEST_IN_ROUND, Goal
@@ -17,7 +19,7 @@ from cobaya_dali.expansion.selection import Selector, twins_of
 from cobaya_dali.expansion.sieve import Sieve
 from cobaya_dali.expansion.training import Approximation, Family, Training, unclustered
 from cobaya_dali.expansion.truncation import truncated_tails
-from cobaya_dali.expansion.verdict import OUTSIDE_WARNING, Check, Finding, fewest_tests
+from cobaya_dali.expansion.verdict import OUTSIDE_WARNING, Check, Finding, fewest_tests, shift_by
 from cobaya_dali.posterior.quantiles import Marginals
 
 T = TypeVar("T")
@@ -104,6 +106,17 @@ class Refinement(Generic[T]):
     @property
     def can_go_on(self) -> bool:
         return self._calls.remaining >= FEWEST_IN_ROUND
+
+    def is_upset_by(self, sample: Array, surveyed: Array, goal: Goal) -> bool:
+        """Charge the last check with what a long `sample` holds beyond the points `surveyed`.
+
+        A false mode can lie between the calls, where it counts as no extrapolation.
+        """
+        if not self.checks:
+            return False
+        shift = shift_by(sample, Coverage.around(surveyed).outside(sample))
+        self.checks[-1] = replace(self.checks[-1], unseen=shift if shift > RELIABLE_ERROR else 0.0)
+        return shift > RELIABLE_ERROR and not goal.is_met(self.checks[-1])
 
     def look_again(self, approximation: Approximation[T], sample: Array) -> None:
         """Go on from a better `sample` of the posterior, which the calls may not cover."""

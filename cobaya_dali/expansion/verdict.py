@@ -59,6 +59,7 @@ class Check:
     exact call has `beaten` the refit by so much in χ². It has `stalled` if its few fresh calls
     found no less than those of the rounds before. `seams` is the shift from mass that the fit
     loses across the ends of a period, and `tails` that from mass behind its forced fall.
+    `unseen` is the shift from mass that the final chain found, and from which no call was drawn.
     """
 
     calls: int
@@ -74,11 +75,12 @@ class Check:
     stalled: bool = False
     seams: float = 0.0
     tails: float = 0.0
+    unseen: float = 0.0
 
     @property
-    def cut_off(self) -> float:
-        """The shift from mass that may lie where the surrogate has none."""
-        return max(self.walls, self.seams, self.tails)
+    def untested(self) -> float:
+        """The shift from regions on which the calls are silent."""
+        return max(self.walls, self.seams, self.tails, self.unseen)
 
     @property
     def tests(self) -> int:
@@ -98,7 +100,7 @@ class Check:
         floor = CROSSED_FLOOR * self.crossed.shift if self.crossed else 0.0
         # A peak that is higher by Δχ² may lie the root of that away.
         missed = np.sqrt(self.beaten) / 2 if self.is_beaten else 0.0
-        errors = [min(self.fresh_error, self._crossed.shift), floor, self.cut_off, missed]
+        errors = [min(self.fresh_error, self._crossed.shift), floor, self.untested, missed]
         return float(np.fmin(np.max(errors), LARGEST_SHIFT))
 
     @property
@@ -177,11 +179,13 @@ def assess(
         )
     if last.tails > RELIABLE_ERROR:
         reasons.append("A tail of the posterior is cut off where the calls end, and may go on.")
+    if last.unseen > RELIABLE_ERROR:
+        reasons.append("The chain found mass that no call has tested, which may be a false mode.")
     if last.is_beaten:
         reasons.append(f"An exact call is better than it says, by {last.beaten:.3g} in chi2.")
     if not np.isfinite(last.fresh.shift):
         reasons.append("Too few of the last exact calls fell in the posterior to test it.")
-    elif last.error > max(RELIABLE_ERROR, last.failing, last.cut_off):
+    elif last.error > max(RELIABLE_ERROR, last.failing, last.untested):
         reasons.append(
             f"The last exact calls imply a shift of {in_sigma(last.fresh.shift)}, and fitting them "
             f"moved the posterior by {in_sigma(last.moved)}."

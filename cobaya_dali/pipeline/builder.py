@@ -132,9 +132,10 @@ class Builder:
             found = stage.approximation
             chain = chain_of(found.target, found.survey.wide, ess, self._options, settled=True)
             glance = rng.permutation(chain.points[:: len(chain.points) // 8000 + 1])
+            upset = refinement.is_upset_by(glance, stage.core, goal)
             if look == SECOND_LOOKS:
                 break
-            if refinement.can_go_on and stage.selector.strays(glance):
+            if refinement.can_go_on and (upset or stage.selector.strays(glance)):
                 refinement.look_again(found, glance)
                 refinement.run(goal, _report)
                 stage = self._sharpened(refinement)
