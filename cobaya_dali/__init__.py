@@ -2,10 +2,10 @@
 
 from importlib import metadata
 
+from cobaya_dali.building import build
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError
 from cobaya_dali.likelihoods.moments import Moments
-from cobaya_dali.pipeline.build import build
 from cobaya_dali.plugins.cmb_forecast import CMBForecast
 from cobaya_dali.plugins.dali_likelihood import DALILikelihood
 from cobaya_dali.plugins.dali_sampler import DALISampler

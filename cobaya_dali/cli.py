@@ -12,16 +12,16 @@ from cobaya import mpi
 from cobaya.log import LoggedError, logger_setup
 
 from cobaya_dali import __version__
+from cobaya_dali.building import build, options_for
 from cobaya_dali.core.surrogate import load
 from cobaya_dali.errors import DALIError
-from cobaya_dali.expansion.store import SUFFIX
+from cobaya_dali.evaluate.earlier import is_reused, prefix_of
 from cobaya_dali.files.inputs import named_files, read_input
 from cobaya_dali.files.paths import require_writable, write_text
+from cobaya_dali.files.store import SUFFIX
 from cobaya_dali.files.text import parse_number
 from cobaya_dali.model.models import make_model
-from cobaya_dali.pipeline.build import build, options_for
-from cobaya_dali.pipeline.earlier import is_reused, prefix_of
-from cobaya_dali.pipeline.options import OPTION_NAMES, whole_number
+from cobaya_dali.options import OPTION_NAMES, whole_number
 
 # Forecasts and reports load matplotlib, so each command imports only those that it needs.
 

@@ -17,7 +17,7 @@ settings.load_profile("quick")
 def shifted_seed(monkeypatch):
     from support import SHIFT
 
-    from cobaya_dali.pipeline.options import Options
+    from cobaya_dali.options import Options
 
     read = Options.read
     monkeypatch.setattr(Options, "read", lambda given: read({"seed": SHIFT, **given}))

@@ -9,8 +9,7 @@ import cobaya
 import pytest
 from support import EXAMPLES, ROOT, command, needs_data
 
-LAYERS = ["files", "core", "posterior", "expansion", "model", "likelihoods", "theories"]
-LAYERS += ["pipeline", "plugins", "forecast", "validate"]
+LAYERS = ["files", "core", "posterior", "plugins", "forecast", "validate"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

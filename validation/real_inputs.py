@@ -25,12 +25,12 @@ from scipy import stats
 
 import cobaya_dali
 from cobaya_dali.cli import main as command
+from cobaya_dali.evaluate.plan import Plan
+from cobaya_dali.evaluate.runs import Runs
+from cobaya_dali.evaluate.session import calling
 from cobaya_dali.forecast.draws import own_target
 from cobaya_dali.model.models import make_model
-from cobaya_dali.pipeline.ledger import calling
-from cobaya_dali.pipeline.options import Options
-from cobaya_dali.pipeline.plan import Plan
-from cobaya_dali.pipeline.runs import Runs
+from cobaya_dali.options import Options
 from cobaya_dali.posterior.correction import widened_draws
 from cobaya_dali.posterior.quantiles import effective_size
 

@@ -183,7 +183,9 @@ def print_cases(figures):
         errors, calls, cpu = ([run[key] for run in runs] for key in ("error", "calls", "cpu"))
         good = sum(run["verdict"] == "reliable" for run in runs)
         cells = f"{np.median(errors):.2f}", f"{max(errors):.2f}", f"{np.median(calls):.0f}"
-        rows.append([study, case, *cells, max(calls), f"{good}/{len(runs)}", f"{np.median(cpu):.0f}"])
+        rows.append(
+            [study, case, *cells, max(calls), f"{good}/{len(runs)}", f"{np.median(cpu):.0f}"]
+        )
     headings = ["study", "case", "median error", "worst", "calls", "most", "reliable", "CPU s"]
     print_table(headings, rows)
 

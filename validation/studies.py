@@ -15,7 +15,14 @@ from independent import error, summarise
 from problems import OWN
 
 OUTSIDE = outside.ALL if outside.FOLDER.joinpath("Nelson.json").exists() else []
-ACCURACY = [*(c for c in OUTSIDE if c in outside.GAUSSIAN), "desi_alone", "jla", "ring", "box", *OWN]
+ACCURACY = [
+    *(c for c in OUTSIDE if c in outside.GAUSSIAN),
+    "desi_alone",
+    "jla",
+    "ring",
+    "box",
+    *OWN,
+]
 BLACK_BOXES = [c for c in OUTSIDE if c != "lotka_volterra"]
 # Each of these takes ten seconds or more, so the short form leaves them out.
 SLOW = {"Thurber", "lotka_volterra", "one_comp_mm_elim_abs", "14_parameters", "Lanczos3", "MGH10"}

@@ -9,12 +9,12 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
 from cobaya_dali.core.surrogate import Response, Surrogate
 from cobaya_dali.errors import DALIError, require_known
-from cobaya_dali.expansion.steps import largest_scales
 from cobaya_dali.forecast.draws import Source, loaded, target_in, warn_of_exact
 from cobaya_dali.likelihoods.moments import real_array
 from cobaya_dali.posterior.circle import centred
 from cobaya_dali.posterior.peak import maximise
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.taylor.steps import largest_scales
 
 log = logging.getLogger("dali")
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from cobaya.tools import get_external_function, get_scipy_1d_pdf
 
+from cobaya_dali.active.error import with_extrapolation
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import Assessment, worst
 from cobaya_dali.core.expressions import regenerated
@@ -17,8 +18,6 @@ from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.surrogate import Likelihood, Response, Surrogate
 from cobaya_dali.core.terms import Squares
 from cobaya_dali.errors import DALIError, require_known
-from cobaya_dali.expansion.steps import largest_scales
-from cobaya_dali.expansion.verdict import with_extrapolation
 from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded, target_in, warn_of_exact
 from cobaya_dali.posterior.circle import centred
 from cobaya_dali.posterior.evidence import total
@@ -27,6 +26,7 @@ from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, widt
 from cobaya_dali.posterior.population import Population, Target, peak_of, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import HOT
+from cobaya_dali.taylor.steps import largest_scales
 
 log = logging.getLogger("dali")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError, require_known
-from cobaya_dali.expansion.calls import describe
+from cobaya_dali.evaluate.cache import describe
 from cobaya_dali.forecast.draws import samples
 from cobaya_dali.forecast.fisher import errors, figure_of_merit, in_words
 

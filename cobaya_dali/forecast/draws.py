@@ -10,12 +10,11 @@ import numpy as np
 from getdist import MCSamples
 from matplotlib.mathtext import MathTextParser
 
+from cobaya_dali.active.error import with_extrapolation
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.core.terms import COSTLY
 from cobaya_dali.errors import DALIError
-from cobaya_dali.expansion.steps import largest_scales
-from cobaya_dali.expansion.verdict import with_extrapolation
 from cobaya_dali.files.text import parse_number
 from cobaya_dali.forecast.periodic import unwrapped
 from cobaya_dali.posterior.circle import centred, middles_of
@@ -26,6 +25,7 @@ from cobaya_dali.posterior.peak import widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
+from cobaya_dali.taylor.steps import largest_scales
 
 log = logging.getLogger("dali")
 

@@ -13,8 +13,8 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
 from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.errors import DALIError
-from cobaya_dali.expansion.store import Record
-from cobaya_dali.likelihoods.forms import observed_record
+from cobaya_dali.files.store import Record
+from cobaya_dali.fit.residuals import observed_record
 from cobaya_dali.likelihoods.moments import Model, Moments, read_data, read_model
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from cobaya.model import Model
 from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
 
-from cobaya_dali.expansion.store import Identity
 from cobaya_dali.files.paths import search_folders
+from cobaya_dali.files.store import Identity
 from cobaya_dali.model.models import params_of
 from cobaya_dali.model.sources import Sources
 from cobaya_dali.model.wiring import Wiring

@@ -14,8 +14,8 @@ from importlib.machinery import all_suffixes
 from pathlib import Path
 from types import FunctionType, ModuleType
 
-from cobaya_dali.expansion.store import content_of
 from cobaya_dali.files.paths import search_folders
+from cobaya_dali.files.store import content_of
 
 # Libraries even in a clone of their repository.
 FRAMEWORKS = ("cobaya", "cobaya_dali", "getdist")

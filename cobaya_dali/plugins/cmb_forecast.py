@@ -9,7 +9,7 @@ import numpy as np
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.files.text import respelled
 from cobaya_dali.likelihoods.moments import Moments
-from cobaya_dali.pipeline.options import whole_number
+from cobaya_dali.options import whole_number
 from cobaya_dali.plugins.moments_likelihood import MomentsLikelihood
 
 ARCMIN = np.pi / (180 * 60)

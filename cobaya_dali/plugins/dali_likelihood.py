@@ -9,12 +9,12 @@ import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.typing import empty_dict
 
+from cobaya_dali.building import announce, build
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.inputs import read_input
 from cobaya_dali.model.internals import set_state
 from cobaya_dali.model.models import completed
-from cobaya_dali.pipeline.build import announce, build
 from cobaya_dali.plugins.logged import logged
 from cobaya_dali.plugins.served import check_dependents, check_model, served_params, served_priors
 from cobaya_dali.plugins.watch import ExtrapolationWatch

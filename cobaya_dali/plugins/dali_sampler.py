@@ -16,19 +16,17 @@ from cobaya.sampler import Sampler
 from cobaya.tools import find_with_regexp
 from cobaya.typing import empty_dict
 
+from cobaya_dali.building import Job, announce, recorded
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
-from cobaya_dali.expansion.store import SUFFIX
+from cobaya_dali.evaluate.earlier import is_reused
 from cobaya_dali.files.covmat import write_covmat
 from cobaya_dali.files.inputs import named_files
 from cobaya_dali.files.paths import write_text
+from cobaya_dali.files.store import SUFFIX
 from cobaya_dali.files.text import respelled
 from cobaya_dali.model.internals import fill, record_option, resumable_options
-from cobaya_dali.pipeline.build import Job, announce, recorded
-from cobaya_dali.pipeline.chain import Table, sampled
-from cobaya_dali.pipeline.earlier import is_reused
-from cobaya_dali.pipeline.findings import Findings, findings_of
-from cobaya_dali.pipeline.options import (
+from cobaya_dali.options import (
     LEFTOVERS,
     OPTION_NAMES,
     Options,
@@ -36,7 +34,10 @@ from cobaya_dali.pipeline.options import (
     mcmc_options,
     whole_number,
 )
-from cobaya_dali.pipeline.outputs import (
+from cobaya_dali.plugins.logged import logged
+from cobaya_dali.results.chain import Table, sampled
+from cobaya_dali.results.findings import Findings, findings_of
+from cobaya_dali.results.outputs import (
     EXACT,
     EXACT_MARK,
     endings_of_findings,
@@ -44,7 +45,6 @@ from cobaya_dali.pipeline.outputs import (
     has_foreign_exact,
     written_before,
 )
-from cobaya_dali.plugins.logged import logged
 
 # Fewer exact calls give no tail to diagnose.
 FEWEST_EXACT = 30

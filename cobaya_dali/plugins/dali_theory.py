@@ -4,9 +4,9 @@ from typing import Any
 
 from cobaya.typing import empty_dict
 
+from cobaya_dali.building import announce
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError
-from cobaya_dali.pipeline.build import announce
 from cobaya_dali.plugins.logged import logged
 from cobaya_dali.plugins.served import (
     arguments_of,

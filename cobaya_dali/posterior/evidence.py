@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp
 from cobaya_dali.arrays import Array
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.population import MOST_COMPONENTS, Target
-from cobaya_dali.posterior.straighten import MOST_DRIVERS, Straightening
+from cobaya_dali.posterior.transport import MOST_DRIVERS, Straightening
 
 # Points of the sample, half of which shape the proposal; and draws from that.
 SAMPLED, PROPOSED = 8000, 8000

@@ -9,8 +9,8 @@ from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.natural import Natural
-from cobaya_dali.posterior.straighten import MOST_DRIVERS, Straightening
 from cobaya_dali.posterior.tails import hidden_shifts, past_ends
+from cobaya_dali.posterior.transport import MOST_DRIVERS, Straightening
 
 # Steps between two adaptations.
 STRETCH = 6
@@ -121,20 +121,19 @@ class Population:
                 patience -= 1
             previous = now
 
-    def spread(self) -> None:
+    def spread(self, temperature: float, patience: int) -> None:
         """Settle; and again, with walkers moved out, if the density goes on past an abrupt end.
 
         A bend that is learnt from the walkers goes wrong just past the last of them, so their own
-        moves can halt on a curved ridge while it is still high. It is not for tempered walkers,
-        which it would lead far down, and from there into a fit's false modes.
+        moves can halt on a curved ridge while it is still high.
         """
-        self.settle()
+        self.settle(temperature, patience)
         beyond = self.beyond(self._y, HALTED)
         if len(beyond) and hidden_shifts(self._y, beyond).max() > HALTED:
             beyond = self._rng.permutation(beyond)[: int(MOVED_OUT * len(self._y))]
             rows = self._rng.permutation(len(self._y))[: len(beyond)]
             self._y[rows], self._values[rows] = beyond, self.target.in_natural(beyond)
-            self.settle()
+            self.settle(temperature, patience)
 
     def beyond(self, y: Array, least: float) -> Array:
         """Where the density is still high, past ends of `y` that may hide a shift of `least`."""

@@ -54,8 +54,8 @@ def sample(
         size = int(np.clip(ess // 20, 256, 400 if target.costly else 1200))
         walkers = Population(target, start, rng, size)
         for temperature in (wide_temperature(start.shape[1]),) if settled else HOT:
-            walkers.settle(temperature, patience=3 if settled else 15)
-        walkers.spread()
+            walkers.spread(temperature, patience=3 if settled else 15)
+        walkers.settle()
         return run(walkers, ess)
 
 

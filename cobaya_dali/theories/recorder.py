@@ -13,7 +13,7 @@ import numpy as np
 from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.expansion.store import Record
+from cobaya_dali.files.store import Record
 from cobaya_dali.model.running import Runner
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.theories import boltzmann

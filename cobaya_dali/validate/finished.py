@@ -12,13 +12,13 @@ from getdist import MCSamples
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.errors import DALIError, require_known
+from cobaya_dali.evaluate.earlier import prefix_of
 from cobaya_dali.files.chains import read_columns
 from cobaya_dali.files.paths import PathName
 from cobaya_dali.files.run_record import RunRecord
 from cobaya_dali.forecast.draws import samples
-from cobaya_dali.pipeline.earlier import prefix_of
-from cobaya_dali.pipeline.outputs import EXACT_MARK
 from cobaya_dali.posterior.quantiles import effective_size
+from cobaya_dali.results.outputs import EXACT_MARK
 from cobaya_dali.validate.columns import as_samples, declared_params
 
 log = logging.getLogger("dali")

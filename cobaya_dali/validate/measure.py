@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 from cobaya.model import Model
 
+from cobaya_dali.active.error import smooth_part, verdict_for_misfit
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import RELIABLE_ERROR, verdict_for, worst
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
-from cobaya_dali.expansion.calls import Call, Calls
-from cobaya_dali.expansion.estimate import Errors, Relief, posterior_edge
-from cobaya_dali.expansion.steps import largest_scales
-from cobaya_dali.expansion.store import SUFFIX
-from cobaya_dali.expansion.verdict import smooth_part, verdict_for_misfit
+from cobaya_dali.evaluate.cache import Call, Calls
+from cobaya_dali.evaluate.session import Ledger, calling
+from cobaya_dali.files.store import SUFFIX
+from cobaya_dali.fit.errors import Errors, Relief, posterior_edge
+from cobaya_dali.fit.residuals import Piece
 from cobaya_dali.forecast.derive import in_parameters
 from cobaya_dali.likelihoods.adapters import OwnMoments
-from cobaya_dali.likelihoods.forms import Piece
 from cobaya_dali.model.models import params_of, prior_of
-from cobaya_dali.pipeline.ledger import Ledger, calling
-from cobaya_dali.pipeline.options import Options
+from cobaya_dali.options import Options
 from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.peak import slope_at, widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
+from cobaya_dali.taylor.steps import largest_scales
 from cobaya_dali.validate import reference as references
 from cobaya_dali.validate.compare import Shifts, Summary
 from cobaya_dali.validate.ensemble import expected_calls

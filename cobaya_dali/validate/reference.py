@@ -9,12 +9,12 @@ import numpy as np
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
-from cobaya_dali.expansion.calls import Calls
-from cobaya_dali.expansion.workers import Pool
+from cobaya_dali.evaluate.cache import Calls
+from cobaya_dali.evaluate.session import Ledger
+from cobaya_dali.evaluate.workers import Pool
 from cobaya_dali.files.chains import read_chains
 from cobaya_dali.files.paths import PathName
 from cobaya_dali.files.run_record import RunRecord
-from cobaya_dali.pipeline.ledger import Ledger
 from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.prior import Prior

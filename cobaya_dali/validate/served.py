@@ -6,10 +6,10 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.core.terms import COSTLY
 from cobaya_dali.errors import DALIError
+from cobaya_dali.evaluate.caller import Service
+from cobaya_dali.evaluate.runs import FromInputs, run_served
+from cobaya_dali.evaluate.session import Ledger
 from cobaya_dali.model.wiring import Wiring
-from cobaya_dali.pipeline.caller import Service
-from cobaya_dali.pipeline.ledger import Ledger
-from cobaya_dali.pipeline.runs import FromInputs, run_served
 from cobaya_dali.posterior.population import Target
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import SHIFT
 
-from cobaya_dali.expansion.agreement import LOGLIKES, change_in, well_apart
+from cobaya_dali.evaluate.agreement import LOGLIKES, change_in, well_apart
 
 
 def verdict(rng, *, noise=0.0, change=0.0, rounding=0.0):

@@ -3,7 +3,7 @@ import pytest
 from support import SHIFT, black_box, surrogate_shift
 
 from cobaya_dali import build, forecast
-from cobaya_dali.expansion.process import best_process
+from cobaya_dali.fit.gaussian_process import best_process
 
 
 def rippled(points):

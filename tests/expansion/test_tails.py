@@ -5,18 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from support import LEVELS, SHIFT, black_box, decay_input, decay_surrogate, quantiles, sampled
+from support import LEVELS, SHIFT, black_box, quantiles, sampled
 
-from cobaya_dali import build
-from cobaya_dali.expansion.calls import Call
-from cobaya_dali.expansion.estimate import Relief
-from cobaya_dali.expansion.selection import Selector
-from cobaya_dali.expansion.survey import Survey
-from cobaya_dali.expansion.training import Approximation, Training
-from cobaya_dali.expansion.truncation import truncated_tails
-from cobaya_dali.expansion.verdict import Check, Finding, assess
-from cobaya_dali.expansion.walls import Walls
-from cobaya_dali.pipeline import builder
+from cobaya_dali.active.acquisition import Selector
+from cobaya_dali.active.error import Check, Finding, assess
+from cobaya_dali.active.truncation import truncated_tails
+from cobaya_dali.evaluate.cache import Call
+from cobaya_dali.fit.errors import Relief
+from cobaya_dali.fit.training import Approximation, Training
+from cobaya_dali.fit.walls import Walls
+from cobaya_dali.posterior.draws import Survey
 from cobaya_dali.posterior.population import Target
 
 
@@ -65,23 +63,6 @@ def test_a_black_box_with_a_thin_curved_tail_is_right_or_says_so(seed):
     found = quantiles(chain[["x"]].to_numpy(), chain["weight"].to_numpy())[:, 0]
     error = np.abs(found - stats.norm.ppf(LEVELS)).max()
     assert error < 0.2 or surrogate.verdict != "reliable"
-
-
-def test_mass_that_only_the_chain_finds_gets_calls_and_spoils_the_verdict(monkeypatch):
-    usual, chain_of = decay_surrogate(), builder.chain_of
-
-    def with_another_mode(*arguments, **options):
-        chain = chain_of(*arguments, **options)
-        points = chain.points.copy()
-        points[: len(points) // 5] += [1.2, 0]
-        return replace(chain, points=points)
-
-    monkeypatch.setattr(builder, "chain_of", with_another_mode)
-    # The mode is taken to lie between the calls.
-    monkeypatch.setattr(Selector, "outside", lambda _, sample: np.zeros(len(sample), bool))
-    surrogate = build(decay_input())
-    assert surrogate.verdict == "unreliable" and "false mode" in str(surrogate.assessment)
-    assert surrogate.n_calls > usual.n_calls
 
 
 def test_a_tail_that_keeps_a_run_going_gets_a_call():

@@ -21,13 +21,13 @@ from support import (
 )
 
 from cobaya_dali import build
+from cobaya_dali.active.error import Check, Finding, assess
+from cobaya_dali.active.stopping import Goal
 from cobaya_dali.core.assessment import Assessment
-from cobaya_dali.expansion.estimate import Errors, Relief, Sensitivity
-from cobaya_dali.expansion.goal import Goal
-from cobaya_dali.expansion.verdict import Check, Finding, assess
-from cobaya_dali.pipeline.built import with_own_error
+from cobaya_dali.fit.errors import Errors, Relief, Sensitivity
 from cobaya_dali.posterior.quantiles import Marginals
 from cobaya_dali.posterior.sampling import Chain
+from cobaya_dali.results.assembly import with_own_error
 
 
 @pytest.mark.parametrize("wrong", [3.0, 1e3, 1e30, np.inf, np.nan])

@@ -10,7 +10,7 @@ from support import needs_data
 from toys import OwnGaussian, Universe, on_decay
 
 from cobaya_dali import build
-from cobaya_dali.pipeline.caller import Caller
+from cobaya_dali.evaluate.caller import Caller
 
 N = 12
 Z = np.linspace(0.05, 1.2, N)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cobaya.model import get_model
 
-from cobaya_dali.expansion.store import Store
+from cobaya_dali.files.store import Store
 from cobaya_dali.model.identity import identity_of
 
 FILES = {

@@ -18,7 +18,7 @@ from support import (
 from toys import Counts, on_decay
 
 from cobaya_dali import DALIError, build
-from cobaya_dali.pipeline.levels import Level, Levels
+from cobaya_dali.active.two_stage import Level, Levels
 
 
 def test_a_curved_posterior_of_two_parameters_takes_few_calls():
@@ -50,7 +50,7 @@ def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
         survey = replace(found.survey, core=core)
         return replace(found, survey=survey, target=levels.served.target(planted[0]))
 
-    monkeypatch.setattr("cobaya_dali.pipeline.levels.STALE_RUNS", 3)
+    monkeypatch.setattr("cobaya_dali.active.two_stage.STALE_RUNS", 3)
     monkeypatch.setattr(Level, "target", target_with_mode)
     monkeypatch.setattr(Levels, "_refined", refined_with_mode)
     surrogate = build(on_decay(Counts), max_calls=120)

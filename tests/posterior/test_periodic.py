@@ -6,7 +6,7 @@ from cobaya import Theory
 from support import SHIFT, chain_shift, sampled
 
 from cobaya_dali import build
-from cobaya_dali.expansion.seams import cut_by_seams
+from cobaya_dali.active.seams import cut_by_seams
 from cobaya_dali.posterior.prior import Prior
 
 CIRCLE, LINE = (-np.pi, np.pi), (-5, 5)

@@ -25,7 +25,7 @@ from support import (
 )
 
 from cobaya_dali.cli import main
-from cobaya_dali.expansion.workers import ProcessPool
+from cobaya_dali.evaluate.workers import ProcessPool
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import sample
 from cobaya_dali.validate.compare import Shifts, Summary

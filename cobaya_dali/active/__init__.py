@@ -1,0 +1,1 @@
+"""The steps of the loop: where the fit is in doubt, where to call, and when to stop."""

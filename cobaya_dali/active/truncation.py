@@ -1,0 +1,49 @@
+"""Whether the fall that is forced on a fit beyond its calls cuts off a tail of the posterior.
+
+Calls are drawn from the surrogate, so they agree with it up to that fall, and never land behind it.
+On a thin curved ridge it is a cliff, which even a tempered sample does not pass.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cobaya_dali.active.seams import Cut
+from cobaya_dali.arrays import Array, Density
+from cobaya_dali.posterior.population import Target
+from cobaya_dali.posterior.tails import hidden_shifts, outwards, past_ends
+
+# A tail is followed while it is above this share of the sample. What lies lower moves no quantile.
+CONTOUR = 0.01
+# The ends of a whole Gaussian sample hide up to this shift in σ, so only larger ones are followed.
+LEAST_SHIFT = 0.05
+# A forced fall in ln P that takes away most of the mass.
+STEEP = 1.0
+# Calls go to these shares of the way to a tail's furthest point. Far ones gain most, but may miss.
+PLACES = np.array([0.5, 0.2, 0.9])
+# That way is at most so many σ long, since the fit drifts off the ridge as it extrapolates.
+FURTHEST = 2.0
+
+
+def truncated_tails(
+    sample: Array, target: Target, forced_fall: Density | None, rng: np.random.Generator
+) -> Cut:
+    """Where `sample` ends abruptly and `target` would go on but for its `forced_fall`.
+
+    The points of the end that may hide most come first.
+    """
+    if forced_fall is None:
+        return Cut(sample[:0], 0.0)
+    unforced = replace(target, logpost=lambda points: target.logpost(points) + forced_fall(points))
+    lowest = float(np.quantile(target.height(sample[::4]), CONTOUR))
+    beyond = past_ends(unforced.in_natural, target.to_natural(sample), lowest, LEAST_SHIFT, rng)
+    if not len(beyond):
+        return Cut(sample[:0], 0.0)
+    beyond = target.from_natural(beyond)
+    beyond = beyond[forced_fall(beyond) > STEEP]
+    shifts, directions, tests = hidden_shifts(sample, beyond), outwards(sample), [sample[:0]]
+    for end in np.argsort(-shifts)[: np.count_nonzero(shifts)]:
+        past = beyond @ directions[:, end] - (sample @ directions[:, end]).max()
+        wanted = PLACES * min(past.max(), FURTHEST)
+        tests.append(beyond[np.abs(past - wanted[:, None]).argmin(axis=1)])
+    return Cut(np.vstack(tests), float(shifts.max()))

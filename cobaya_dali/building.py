@@ -1,0 +1,174 @@
+"""Building a surrogate from a Cobaya input: its options, and the record of the build."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cobaya import mpi
+from cobaya.log import LoggedError
+from cobaya.model import Model
+
+from cobaya_dali.core.assessment import Assessment
+from cobaya_dali.core.surrogate import Surrogate
+from cobaya_dali.errors import DALIError, require_known
+from cobaya_dali.evaluate.cache import most_common
+from cobaya_dali.evaluate.earlier import earlier_runs
+from cobaya_dali.evaluate.plan import check_options
+from cobaya_dali.evaluate.session import calling
+from cobaya_dali.files.inputs import read_input
+from cobaya_dali.files.paths import PathName
+from cobaya_dali.model.models import make_model
+from cobaya_dali.model.start import read_shape
+from cobaya_dali.options import LEFTOVERS, SAMPLER_ONLY, Options, mcmc_options
+from cobaya_dali.results.findings import findings_of
+from cobaya_dali.results.posterior import Joined
+from cobaya_dali.run import Stages
+
+log = logging.getLogger("dali")
+
+SAMPLER = "cobaya_dali.DALISampler"
+# The effective size of a chain that only checks a build.
+CHECKING_ESS = 4000
+PACKAGES = ("cobaya_dali", "cobaya", "numpy", "scipy", "emcee")
+
+
+def build(
+    info: Mapping[str, Any] | PathName, *, store: PathName | None = None, **options: Any
+) -> Surrogate:
+    """Build the surrogate of a Cobaya input, given as a dict or a file name.
+
+    The options are `DALISampler`'s: see `cobaya-doc cobaya_dali.DALISampler`. They override those
+    in the input's own `DALISampler` block.
+    With `store`, a folder, model calls are kept there and reused by later builds.
+    """
+    full = read_input(info)
+    chosen = options_for(full, options)
+    made = None
+    try:
+        root = Path(store).expanduser() if store else None
+        with make_model(full) as model, Job(model, chosen).building(root) as joined:
+            if joined:
+                made = recorded(joined, joined.surrogate())
+                made = findings_of(joined, made).added_to(made)
+    except LoggedError as error:
+        raise DALIError(str(error)) from error
+    finally:
+        surrogate = mpi.share(made)
+    if surrogate is None:
+        raise DALIError("The build failed on the first MPI rank; its message says why.")
+    announce(surrogate.assessment)
+    return surrogate
+
+
+def options_for(info: Mapping[str, Any], overrides: Mapping[str, Any]) -> Options:
+    samplers = info.get("sampler") or {}
+    for name in (name for name in samplers if "dali" in str(name).lower()):
+        require_known(name, [SAMPLER], "sampler")
+    block = samplers.get(SAMPLER) or {}
+    if block.get("exact"):
+        log.warning("`exact` makes a chain, which only DALISampler writes, so it is left out here.")
+    own = {name: value for name, value in block.items() if name not in SAMPLER_ONLY}
+    if leftovers := mcmc_options(own):
+        log.warning(LEFTOVERS, ", ".join(leftovers))
+    own = {name: value for name, value in own.items() if name not in leftovers}
+    return Options.read(own | {k: v for k, v in overrides.items() if v is not None})
+
+
+def announce(assessment: Assessment, logger: logging.Logger = log) -> None:
+    if mpi.is_main_process():
+        level = logging.INFO if assessment.verdict == "reliable" else logging.WARNING
+        logger.log(level, "%s", assessment)
+
+
+class Job:
+    """A build of `model`, which is refused at once if that needs no model call."""
+
+    def __init__(self, model: Model, options: Options) -> None:
+        check_options(model, options)
+        self._model, self._options = model, options
+        self._shape = read_shape(model, options.covmat, options.covmat_params)
+
+    @contextmanager
+    def building(
+        self, store: Path | None, ess: int | None = CHECKING_ESS
+    ) -> Iterator[Joined | None]:
+        """Build, and keep the workers while the result is used. Other MPI ranks get None.
+
+        `ess` is that of the chain which shows whether the calls cover the posterior.
+        """
+        model, options = self._model, self._options
+        runs = earlier_runs(options.reuse or (), store)
+        with calling(
+            model, options, store, expand=options.expand, natural=options.refine
+        ) as ledger:
+            yield Stages(ledger, options, self._shape, ess, runs).run() if ledger else None
+
+
+def recorded(joined: Joined, surrogate: Surrogate) -> Surrogate:
+    """Log what the build took, and add that to the provenance of `surrogate`."""
+    built = joined.first
+    model, calls, runs = built.plan.model, built.ledger.calls, built.ledger.tally
+    own = [call for call in calls.all if call not in calls.borrowed]
+    stored = f", {calls.reused} of them from the store" if calls.reused else ""
+    cheap = f", and {runs.made} runs of the likelihoods" if runs.made else ""
+    log.info(
+        "The surrogate took %d model calls in %d rounds%s%s.",
+        len(own),
+        calls.rounds,
+        stored,
+        cheap,
+    )
+    if failures := calls.failures():
+        log.warning(
+            "%d of %d calls failed: %s", sum(failures.values()), len(calls.all), _counted(failures)
+        )
+    if runs.timed_out:
+        log.warning("%d runs of the likelihoods outlasted `timeout`.", len(runs.timed_out))
+    if warnings := most_common(calls.warnings + runs.warnings):
+        log.warning("Warnings at trial points: %s", _counted(warnings))
+    if (workers := built.ledger.pool.size) > max(
+        2 * len(own) / calls.rounds, built.plan.options.batch
+    ):
+        log.info("Most workers sat idle. `batch: %d` trades more calls for fewer rounds.", workers)
+    info = {key: block for key, block in model.info().items() if key != "packages_path"}
+    codes = {name: theory.get_version() for name, theory in model.theory.items()}
+    provenance = {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {name: metadata.version(name) for name in PACKAGES}
+        | {name: version for name, version in codes.items() if version},
+        "options": _abridged(asdict(built.plan.options)),
+        "calls": len(own),
+        "reused_calls": len(calls.borrowed),
+        "repeated_calls": built.ledger.repeats,
+        "store": calls.store and calls.store.folder.name,
+        "rounds": calls.rounds,
+        "runs": runs.made,
+        "failures": failures,
+        "seconds": time.perf_counter() - built.ledger.started,
+        "seconds_per_call": float(np.mean([call.seconds for call in own])),
+        "seconds_in_runs": runs.seconds,
+        "input": _abridged(info),
+    }
+    return replace(surrogate, n_calls=len(own), provenance=surrogate.provenance | provenance)
+
+
+def _counted(counts: Mapping[str, int]) -> str:
+    return "; ".join(f"{count} x {words}" for words, count in counts.items())
+
+
+def _abridged(value: Any) -> Any:
+    """An input in which long arrays give way to their shape."""
+    if isinstance(value, Mapping):
+        return {key: _abridged(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist() if value.size <= 100 else f"<array of shape {value.shape}>"
+    if isinstance(value, list | tuple):
+        return list(map(_abridged, value)) if len(value) <= 100 else f"<{len(value)} items>"
+    return value

@@ -1,0 +1,197 @@
+"""What is expanded, and how each likelihood becomes a term."""
+
+import json
+from collections.abc import Collection, Iterator
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from cobaya.model import Model
+
+from cobaya_dali.active.stopping import default_budget
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.limits import check_size, count_monomials
+from cobaya_dali.errors import DALIError, require_known
+from cobaya_dali.evaluate.caller import held_in
+from cobaya_dali.files.store import Record
+from cobaya_dali.fit.part import Spec
+from cobaya_dali.likelihoods.adapters import adapter_for
+from cobaya_dali.model.models import prior_of
+from cobaya_dali.model.wiring import Wiring
+from cobaya_dali.options import Options
+from cobaya_dali.theories.choice import MEASURABLE, RUNS_PER_CALL, is_cheap
+
+
+def check_options(model: Model, options: Options) -> None:
+    """Every refusal that needs no model call."""
+    wiring, names = Wiring(model), prior_of(model).names
+    options.steps_for(names)
+    derived = [name for name in model.derived_params if not name.startswith("chi2__")]
+    for name in options.profile or ():
+        require_known(name, [*names, *derived], "sampled or derived parameter in `profile`")
+    for name in options.expand or ():
+        require_known(name, wiring.theories, "theory in `expand`")
+    if options.route == "theory" or options.expand:
+        if options.route == "residuals":
+            raise DALIError("`expand` and `route: residuals` rule each other out. Leave out one.")
+        if not len(wiring.columns(options.expand or wiring.theories)):
+            raise DALIError(
+                "There is no theory with a sampled parameter. Leave out `route` and `expand`."
+            )
+    sizes = (len(wiring.columns([name])) for name in wiring.theories)
+    check_size(min(filter(None, sizes), default=len(names)), options.order or 2)
+
+
+class Plan:
+    """Likelihoods `on_calls` are fitted to exact calls, and those `on_runs` to their own runs.
+
+    If `nested`, those runs are on the expanded `theories`. The plan follows from the options and
+    the `shared` first record alone, so a resumed run makes the same one.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        shared: Record,
+        unadapted: Collection[str],
+        unserved: Collection[str],
+    ) -> None:
+        self.model, self.options, self.wiring = model, options, Wiring(model)
+        self.held = held = held_in(shared)
+        self.costs: dict[str, float] = json.loads(str(shared.get("costs", "{}")))
+        self.theories: list[str] = held["theories"] if held else []
+        names = [n for n in model.likelihood if self.wiring.components([n])] or list(
+            model.likelihood
+        )
+        self._adapted = [
+            n for n in names if adapter_for(model.likelihood[n]) and n not in unadapted
+        ]
+        # A store of format 1 may hold products and no residuals.
+        self.recorded = [name for name in self._adapted if f"{name}/constant" in shared]
+        resting = [name for name in names if self.wiring.upstream([name]) & set(self.theories)]
+        barred = {*unserved, *(held.get("unserved", ()) if held else ())}
+        self._servable = [name for name in resting if name not in barred]
+        self.why = self._why_nested(resting, "costs" not in shared)
+        self.nested = self.why is not None
+        others = [n for n in names if n not in resting and (self.nested or n not in self._adapted)]
+        beside = max(self.costs.values(), default=0.0)
+        # A Taylor series cannot stand for a plain ln L, which then stays exact at whatever cost.
+        exact = [] if options.refine else [n for n in others if not self.wiring.upstream([n])]
+        self.cheap = [
+            n
+            for n in others
+            if (is_cheap(self._seconds([n]), beside) and self._is_light(n))
+            or (n in exact and n not in self._adapted)
+        ]
+        on_runs = [*self.cheap, *(self._servable if self.nested else ())]
+        if not self.nested and len(on_runs) == len(names):
+            on_runs = self.cheap = []
+        self.on_runs = [self._spec(name, self._adapted) for name in names if name in on_runs]
+        self.on_calls = [self._spec(name, self.recorded) for name in names if name not in on_runs]
+        check_size(len(self.columns), options.order or 2)
+        if not options.refine and (opaque := [s.name for s in self.on_calls if not s.adapted]):
+            raise DALIError(
+                f"{', '.join(opaque)} shows nothing but its ln L, which has no Taylor expansion in "
+                "DALI's sense. Leave out `refine: false`, or give it a `moments` method."
+            )
+
+    def with_free_fits(self) -> "Plan":
+        """The same terms, of whichever order and form fit best."""
+        free = copy(self)
+        free.options = replace(self.options, order=None, form="auto")
+        return free
+
+    def _is_light(self, name: str) -> bool:
+        """Without measured costs, a likelihood is cheap only if it needs nothing else."""
+        return bool(self.costs) or not self.wiring.upstream([name])
+
+    def _seconds(self, names: Collection[str]) -> float:
+        """Of running `names`, and whatever they need that is not expanded."""
+        needed = {*names, *self.wiring.upstream(names)} - set(self.theories)
+        return sum(self.costs.get(name, 0.0) for name in needed)
+
+    def _why_nested(self, resting: list[str], old_store: bool) -> str | None:
+        options, varied = self.options, len(self.wiring.columns(self.theories))
+        if options.route == "residuals" or not self._servable or not varied:
+            return None
+        if options.route == "theory" or options.expand or old_store:
+            return "the store holds them" if old_store else "the options say"
+        spared = sum(self.costs.get(name, 0.0) for name in self.theories)
+        if self._seconds(self._servable) > RUNS_PER_CALL / 2 * max(spared, MEASURABLE):
+            return None
+        if opaque := [name for name in self._servable if name not in self._adapted]:
+            return f"no adapter knows {', '.join(opaque)}"
+        sampled = len(self.wiring.model.sampled_dependence)
+        left = len(self.wiring.columns([*self.theories, *(set(resting) - set(self._servable))]))
+        # Whoever sets the order or the form wants one series in all parameters, within reason.
+        least = 2 if options.is_fixed else 1
+        if options.form == "auto" and count_monomials(sampled, 2) > least * count_monomials(
+            left, 2
+        ):
+            return f"that keeps {sampled - left} nuisance parameters out of the calls"
+        return None
+
+    def _spec(self, name: str, adapted: Collection[str]) -> Spec:
+        everything = np.arange(len(self.model.sampled_dependence))
+        columns = self.wiring.columns([name])
+        whole = not len(columns) or (self.options.is_fixed and name in adapted and not self.nested)
+        index = list(self.model.likelihood).index(name)
+        return Spec(name, index, everything if whole else columns, name in adapted)
+
+    @cached_property
+    def slow(self) -> Array:
+        """The sampled parameters that reach the expanded theories."""
+        return self.wiring.columns(self.theories if self.nested else [])
+
+    @cached_property
+    def columns(self) -> Array:
+        """Those that exact calls must resolve."""
+        return np.unique(np.concatenate([self.slow, *(spec.columns for spec in self.on_calls)]))
+
+    @cached_property
+    def running(self) -> set[str]:
+        """The components of a run."""
+        names = {spec.name for spec in self.on_runs}
+        return (names | self.wiring.upstream(names)) - set(self.theories)
+
+    @cached_property
+    def calling(self) -> set[str]:
+        return {*self.wiring.theories, *self.model.likelihood} - self.running
+
+    @property
+    def seconds_per_run(self) -> float:
+        return self._seconds([spec.name for spec in self.on_runs])
+
+    @property
+    def budget(self) -> int | None:
+        options, opaque = self.options, not all(spec.adapted for spec in self.on_calls)
+        default = default_budget(len(self.columns), opaque, options.batch)
+        return options.max_calls or (default if options.refine else None)
+
+    def in_words(self, workers: int) -> Iterator[str]:
+        if self.nested:
+            yield f"Expanding the products of {', '.join(self.theories)}, as {self.why}."
+            if kept := [name for name in self.wiring.theories if name in self.running]:
+                cost = _duration(self._seconds(kept))
+                yield f"{', '.join(kept)} takes {cost}, and is not expanded."
+        for specs, source in ((self.on_calls, "exact calls"), (self.on_runs, "cheap runs")):
+            for adapted, what in ((True, "Expanding the residuals"), (False, "Fitting the ln L")):
+                if names := [spec.name for spec in specs if spec.adapted == adapted]:
+                    yield f"{what} of {', '.join(names)}, on {source}."
+        if self.costs:
+            terms, each = count_monomials(len(self.columns), 2), sum(self.costs.values())
+            usual = (2 if all(spec.adapted for spec in self.on_calls) else 4) * terms + 20
+            yield (
+                f"Expect about {usual} calls in {len(self.columns)} dimensions"
+                f"{f' (at most {self.budget})' if self.budget else ''}, of {_duration(each)} each: "
+                f"{_duration(usual * each / workers)} in all."
+            )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{float(f'{seconds:.2g}'):g} s" if seconds >= 0.1 else f"{1e3 * seconds:.2g} ms"

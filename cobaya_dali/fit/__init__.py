@@ -1,0 +1,1 @@
+"""From calls to terms: regression, model selection and the fitters."""

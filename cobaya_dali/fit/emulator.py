@@ -1,0 +1,152 @@
+"""Fitting a theory's products: their logarithms where that is better, each with an equal say."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.coverage import standardising
+from cobaya_dali.core.polynomial import Basis, Polynomial
+from cobaya_dali.core.surrogate import from_logarithms
+from cobaya_dali.fit.differences import with_anchor
+from cobaya_dali.fit.expansion import Advice, Fit
+from cobaya_dali.fit.model_selection import best_fit
+from cobaya_dali.theories.boltzmann import asked_part
+
+# Directions below this part of a product's variation over the calls are dropped.
+COMPRESSION = 1e-6
+# So many numbers of a long product are enough to choose a fit by.
+VOTERS = 400
+# A logarithm is kept unless its squared error is so many times the plain one's.
+LOG_FAVOUR = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """For each number of the product vector: the index of its product, and its say in a fit."""
+
+    owners: Array
+    say: Array
+
+    @classmethod
+    def of(
+        cls, shapes: Mapping[str, Any], held: Mapping[str, Any], used: Collection[str]
+    ) -> "Layout":
+        """What nobody asks for has no say. `used` names derived parameters that somebody does."""
+        says = []
+        for key, shape in shapes.items():
+            say, asked = (
+                np.zeros(prod(shape)),
+                asked_part(held["boltzmann"] or {}, key, prod(shape)),
+            )
+            if not key.startswith("derived/") or key.partition("/")[2] in used:
+                say[asked][:: len(say[asked]) // VOTERS + 1] = 1
+            says.append(say / np.sqrt(max(say.sum(), 1)))
+        say = np.concatenate(says)
+        owners = np.repeat(np.arange(len(says)), list(map(len, says)))
+        return cls(owners, say if say.any() else np.ones(len(say)))
+
+
+@dataclass(frozen=True, eq=False)
+class ProductFit:
+    """A `fit` of `values` (N, n), or of their logarithms where `signs` is not 0."""
+
+    fit: Fit
+    values: Array
+    signs: Array
+    owners: Array
+    anchor: int = 0
+
+    @property
+    def rows(self) -> Array:
+        return _rows(self.values, self.signs, self.anchor)
+
+    def held_out(self) -> Array:
+        return from_logarithms(self.fit.leaving_out(self.rows), self.signs)
+
+    def polynomial(self) -> Polynomial:
+        rows = self.rows
+        coefficients = self.fit.coefficients(rows)
+        return Polynomial.compressed(
+            self.fit.basis, coefficients, COMPRESSION, _units(rows, self.owners)
+        )
+
+
+def interpolate(inputs: Array, values: Array, layout: Layout, order: int) -> ProductFit:
+    """The polynomial through the calls of a stencil."""
+    basis, values = Basis(standardising(inputs), order), _mended(values)
+    fit = Fit(basis, np.linalg.pinv(basis.at(inputs), rcond=1e-9))
+    return ProductFit(fit, values, _signs(values, layout.owners), layout.owners)
+
+
+def fit_products(
+    inputs: Array, weights: Array, values: Array, layout: Layout, advice: Advice
+) -> ProductFit:
+    values, voters, anchor = _mended(values), layout.say > 0, int(weights.argmax())
+    own, (products, owners) = (
+        values[:, voters],
+        np.unique(layout.owners[voters], return_inverse=True),
+    )
+    plain_units = _units(_rows(own, np.zeros(len(owners)), anchor), owners)
+
+    def fitted(signs: Array) -> Fit:
+        rows = _rows(own, signs, anchor)
+        # The error is then relative to the products' variation, whatever their number.
+        scale = layout.say[voters] * np.sqrt(len(owners) / len(products)) / _units(rows, owners)
+        return best_fit(inputs, weights, rows * scale, advice)
+
+    def errors(fit: Fit, signs: Array) -> Array:
+        with np.errstate(over="ignore"):
+            misses = (ProductFit(fit, own, signs, owners, anchor).held_out() - own) / plain_units
+            return np.bincount(owners, weights**4 @ (misses * layout.say[voters]) ** 2)
+
+    signs = _signs(values, layout.owners)
+    fit = fitted(signs[voters])
+    log_errors, kept = errors(fit, signs[voters]), np.ones(layout.owners.max() + 1, dtype=bool)
+    kept[products] = log_errors < LOG_FAVOUR * errors(fit, 0 * signs[voters])
+    if ((fewer := signs * kept[layout.owners]) != signs).any():
+        other = fitted(fewer[voters])
+        if errors(other, fewer[voters]).sum() < log_errors.sum():
+            fit, signs = other, fewer
+    return ProductFit(fit, values, signs, layout.owners, anchor)
+
+
+def _mended(values: Array) -> Array:
+    """A number that is not finite at a good call is one that nobody used there."""
+    if (finite := np.isfinite(values)).all():
+        return values
+    means = np.where(finite, values, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+    return np.where(finite, values, means)
+
+
+def _signs(values: Array, owners: Array) -> Array:
+    """±1 for the varying numbers of each product that keeps one sign throughout, else 0."""
+    varying = (values != values[0]).any(axis=0)
+    signs = np.zeros(len(owners), dtype=np.int8)
+    for sign in (1, -1):
+        crossing = np.bincount(owners, varying & (sign * values <= 0).any(axis=0))
+        signs[varying & (crossing == 0)[owners]] = sign
+    return signs
+
+
+def _rows(values: Array, signs: Array, anchor: int) -> Array:
+    return with_anchor(np.log(np.abs(values), where=signs != 0, out=values.copy()), anchor)
+
+
+def _units(rows: Array, owners: Array) -> Array:
+    """Each number's typical change, kept above a small part of its product's."""
+    change = np.abs(rows[:-1] - np.median(rows[:-1], axis=0))
+    spread = np.maximum(np.percentile(change, 75, axis=0), 1e-3 * change.max(axis=0))
+    parts = np.split(spread, np.cumsum(np.bincount(owners))[:-1])
+    typical = np.array([np.median(part) if len(part) else 0.0 for part in parts])
+    return np.where(spread > 0, np.maximum(spread, 0.1 * typical[owners]), 1e-300)
+
+
+def logarithmic_rows(values: Array, layout: Layout) -> tuple[Array, Array, Array]:
+    """Rows about the first call, in logarithms wherever a product allows; their signs and units."""
+    signs = _signs(values := _mended(values), layout.owners)
+    rows = _rows(values, signs, 0)
+    return rows, signs, _units(rows, layout.owners)

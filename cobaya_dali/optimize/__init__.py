@@ -1,0 +1,1 @@
+"""Finding peaks: one trust region, its local models, and one multi-start."""

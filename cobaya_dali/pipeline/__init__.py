@@ -1,1 +1,0 @@
-"""From a Cobaya input to a checked surrogate: the options, the plan and the steps."""

@@ -1,0 +1,1 @@
+"""From fitted modes to a surrogate, a chain and the other findings."""

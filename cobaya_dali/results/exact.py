@@ -1,0 +1,102 @@
+"""A chain of the exact model: draws from the widened surrogate, weighted by exact calls."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cobaya_dali.active.error import LARGEST_SHIFT, lowered
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import Assessment, verdict_for
+from cobaya_dali.evaluate.cache import points_of
+from cobaya_dali.posterior.correction import has_light_tail, pareto_k, weighted_error, widened_draws
+from cobaya_dali.posterior.modes import in_cell
+from cobaya_dali.posterior.quantiles import Marginals, effective_size
+from cobaya_dali.results.chain import exact_columns
+from cobaya_dali.results.posterior import Joined
+
+# A surrogate that is not `reliable` is widened so many times more.
+DOUBTED_WIDENING = 4.0
+# Weights are not trusted below this effective size, nor to move a quantile by more σ than this:
+# the draws then hardly reach where the exact posterior lies.
+LEAST_ESS, FURTHEST_SHIFT = 50, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    """A chain's `columns`. Its quantiles lie `shift` σ from the surrogate's, and have `noise`."""
+
+    columns: dict[str, Array]
+    calls: int
+    ess: float
+    pareto_k: float
+    shift: float
+    noise: float
+    trusted: bool
+
+    @property
+    def summary(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if name != "columns"}
+
+    def __str__(self) -> str:
+        found = (
+            f"The exact chain has an effective size of {self.ess:.0f} from {self.calls} calls, and "
+            f"Pareto k = {self.pareto_k:.2f}."
+        )
+        if not self.trusted:
+            return f"{found} Its weights cannot correct the surrogate: do not use it."
+        return f"{found} It lies {self.shift:.2f} sigma from the surrogate."
+
+    def judging(self, assessment: Assessment) -> Assessment:
+        """The verdict on the surrogate's own chain, which the exact one can only lower."""
+        verdict = verdict_for(self.shift)
+        if self.trusted and verdict == "reliable":
+            return assessment
+        assessment = replace(assessment, error=max(assessment.error or 0.0, self.shift))
+        if self.trusted:
+            reason = f"The exact chain differs by {self.shift:.2f} sigma: use that one."
+            return lowered(assessment, verdict, reason)
+        if self.ess > 0.5 * self.calls and verdict == "reliable":
+            return assessment
+        reason = (
+            "The exact chain cannot correct it, as its weights are too uneven: build a better one."
+        )
+        return lowered(assessment, "unreliable", reason)
+
+
+def exact_chain(joined: Joined, count: int, verdict: str, rng: np.random.Generator) -> Exact:
+    tables, points, own, errors = [], [], [], []
+    counts = np.diff(np.round(count * np.cumsum([0, *joined.masses]))).astype(int)
+    widening = 1.0 if verdict == "reliable" else DOUBTED_WIDENING
+    for mode, (built, mass, size) in enumerate(
+        zip(joined.modes, joined.masses, counts, strict=True)
+    ):
+        if not size:
+            continue
+        target = in_cell(built.target, joined.cells, mode) if joined.cells else built.target
+        start = built.chain.points if built.chain else built.draws
+        drawn, proposal = widened_draws(target, start, size, rng, widening)
+        calls = built.ledger.calls.within(built.prior, built.prior)
+        calls.budget = None
+        answers, cheap = calls(drawn), target.logpost(drawn)
+        weights = np.exp(cheap - proposal - (cheap - proposal).max())
+        points.append(points_of(answers))
+        own.append(mass * weights / weights.sum())
+        errors.append(np.array([call.logpost for call in answers]) - cheap)
+        if answered := [call for call in answers if not call.failure]:
+            tables.append(exact_columns(built, answered))
+    sample, before, change = np.vstack(points), np.concatenate(own), np.concatenate(errors)
+    if not tables:
+        return Exact({}, count, 0.0, np.inf, LARGEST_SHIFT, np.inf, False)
+    weights = before * np.exp(change - change.max())
+    marginals, ess = Marginals(sample), effective_size(weights)
+    moves = marginals.quantiles(weights + 1e-300) - marginals.quantiles(before)
+    mean = before @ sample / before.sum()
+    shift = float((np.abs(moves) / np.sqrt(before @ (sample - mean) ** 2 / before.sum())).max())
+    columns = {"weight": weights[np.isfinite(change)] / weights.mean()}
+    columns |= {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    order = rng.permutation(len(columns["weight"]))
+    trusted = bool(
+        has_light_tail(weights) and ess > min(LEAST_ESS, count / 2) and shift < FURTHEST_SHIFT
+    )
+    shuffled, noise = {n: v[order] for n, v in columns.items()}, weighted_error(sample, weights)
+    return Exact(shuffled, count, ess, pareto_k(weights), shift, noise, trusted)

@@ -1,0 +1,1 @@
+"""The papers' own method: a Taylor series from finite differences at one point."""
