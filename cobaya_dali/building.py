@@ -28,13 +28,15 @@ from cobaya_dali.model.models import make_model
 from cobaya_dali.model.start import read_shape
 from cobaya_dali.options import LEFTOVERS, SAMPLER_ONLY, Options, mcmc_options
 from cobaya_dali.results.findings import findings_of
-from cobaya_dali.results.posterior import Joined
-from cobaya_dali.run import Stages
+from cobaya_dali.results.job import Job
+from cobaya_dali.results.posterior import WholePosterior
+from cobaya_dali.results.result import Result
+from cobaya_dali.run import run
 
 log = logging.getLogger("dali")
 
 SAMPLER = "cobaya_dali.DALISampler"
-# The effective size of a chain that only checks a build.
+# The effective size of a chain that only checks a build, which shows a stray part of 0.1 %.
 CHECKING_ESS = 4000
 PACKAGES = ("cobaya_dali", "cobaya", "numpy", "scipy", "emcee")
 
@@ -53,10 +55,10 @@ def build(
     made = None
     try:
         root = Path(store).expanduser() if store else None
-        with make_model(full) as model, Job(model, chosen).building(root) as joined:
-            if joined:
-                made = recorded(joined, joined.surrogate())
-                made = findings_of(joined, made).added_to(made)
+        with make_model(full) as model, Build(model, chosen).running(root, CHECKING_ESS) as whole:
+            if whole:
+                result = recorded(whole.job, whole.result())
+                made = findings_of(whole, result.surrogate).added_to(result)
     except LoggedError as error:
         raise DALIError(str(error)) from error
     finally:
@@ -87,7 +89,7 @@ def announce(assessment: Assessment, logger: logging.Logger = log) -> None:
         logger.log(level, "%s", assessment)
 
 
-class Job:
+class Build:
     """A build of `model`, which is refused at once if that needs no model call."""
 
     def __init__(self, model: Model, options: Options) -> None:
@@ -96,46 +98,39 @@ class Job:
         self._shape = read_shape(model, options.covmat, options.covmat_params)
 
     @contextmanager
-    def building(
-        self, store: Path | None, ess: int | None = CHECKING_ESS
-    ) -> Iterator[Joined | None]:
-        """Build, and keep the workers while the result is used. Other MPI ranks get None.
-
-        `ess` is that of the chain which shows whether the calls cover the posterior.
-        """
-        model, options = self._model, self._options
-        runs = earlier_runs(options.reuse or (), store)
-        with calling(
-            model, options, store, expand=options.expand, natural=options.refine
-        ) as ledger:
-            yield Stages(ledger, options, self._shape, ess, runs).run() if ledger else None
+    def running(self, store: Path | None, ess: int | None) -> Iterator[WholePosterior | None]:
+        """Run, and keep the workers while the posterior is used. Other MPI ranks get None."""
+        options = self._options
+        reused = earlier_runs(options.reuse or (), store)
+        with calling(self._model, options, store, options.expand) as session:
+            yield run(session, options, self._shape, ess, reused) if session else None
 
 
-def recorded(joined: Joined, surrogate: Surrogate) -> Surrogate:
-    """Log what the build took, and add that to the provenance of `surrogate`."""
-    built = joined.first
-    model, calls, runs = built.plan.model, built.ledger.calls, built.ledger.tally
-    own = [call for call in calls.all if call not in calls.borrowed]
-    stored = f", {calls.reused} of them from the store" if calls.reused else ""
+def recorded(job: Job, result: Result) -> Result:
+    """Log what the build took, and add that to the provenance of `result`."""
+    session, model, cache, runs = job.session, job.plan.model, job.session.cache, job.session.server
+    own = [answer for answer in cache.answers if answer not in cache.borrowed]
+    stored = f", {cache.from_store} of them from the store" if cache.from_store else ""
     cheap = f", and {runs.made} runs of the likelihoods" if runs.made else ""
     log.info(
         "The surrogate took %d model calls in %d rounds%s%s.",
         len(own),
-        calls.rounds,
+        cache.rounds,
         stored,
         cheap,
     )
-    if failures := calls.failures():
+    if failures := cache.failures():
         log.warning(
-            "%d of %d calls failed: %s", sum(failures.values()), len(calls.all), _counted(failures)
+            "%d of %d calls failed: %s",
+            sum(failures.values()),
+            len(cache.answers),
+            _counted(failures),
         )
     if runs.timed_out:
         log.warning("%d runs of the likelihoods outlasted `timeout`.", len(runs.timed_out))
-    if warnings := most_common(calls.warnings + runs.warnings):
+    if warnings := most_common(cache.warnings + runs.warnings):
         log.warning("Warnings at trial points: %s", _counted(warnings))
-    if (workers := built.ledger.pool.size) > max(
-        2 * len(own) / calls.rounds, built.plan.options.batch
-    ):
+    if (workers := session.pool.size) > max(2 * len(own) / cache.rounds, job.options.batch):
         log.info("Most workers sat idle. `batch: %d` trades more calls for fewer rounds.", workers)
     info = {key: block for key, block in model.info().items() if key != "packages_path"}
     codes = {name: theory.get_version() for name, theory in model.theory.items()}
@@ -143,20 +138,20 @@ def recorded(joined: Joined, surrogate: Surrogate) -> Surrogate:
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {name: metadata.version(name) for name in PACKAGES}
         | {name: version for name, version in codes.items() if version},
-        "options": _abridged(asdict(built.plan.options)),
+        "options": _abridged(asdict(job.options)),
         "calls": len(own),
-        "reused_calls": len(calls.borrowed),
-        "repeated_calls": built.ledger.repeats,
-        "store": calls.store and calls.store.folder.name,
-        "rounds": calls.rounds,
+        "reused_calls": len(cache.borrowed),
+        "repeated_calls": session.repeats,
+        "store": cache.store and cache.store.folder.name,
+        "rounds": cache.rounds,
         "runs": runs.made,
         "failures": failures,
-        "seconds": time.perf_counter() - built.ledger.started,
+        "seconds": time.perf_counter() - session.started,
         "seconds_per_call": float(np.mean([call.seconds for call in own])),
         "seconds_in_runs": runs.seconds,
         "input": _abridged(info),
     }
-    return replace(surrogate, n_calls=len(own), provenance=surrogate.provenance | provenance)
+    return replace(result, unjudged=replace(result.unjudged, n_calls=len(own))).plus(**provenance)
 
 
 def _counted(counts: Mapping[str, int]) -> str:

@@ -1,6 +1,6 @@
 """The package's exceptions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -10,6 +10,11 @@ class DALIError(ValueError):
 
 class PointError(DALIError):
     """The model has no answer at one point, and may well have one at the next."""
+
+
+def describe(names: Sequence[str], point: Iterable[float]) -> str:
+    """A point, for a message."""
+    return ", ".join(f"{name}={value:.8g}" for name, value in zip(names, point, strict=True))
 
 
 def require_known(name: object, known: Iterable[str], what: str) -> None:

@@ -10,15 +10,16 @@ import numpy as np
 from cobaya.input import get_default_info
 from cobaya.sampler import Sampler
 
-from cobaya_dali.active.stopping import DEFAULT_ACCURACY
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import DEFAULT_ACCURACY
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.files.text import respelled
-from cobaya_dali.fit.residuals import FORMS
 
 LEFTOVERS = "These options of mcmc have no effect here, and can be removed: %s."
 # Options of the sampler block that concern the chain, or are Cobaya's bookkeeping.
 SAMPLER_ONLY = {"ess", "exact", "sampler_type", *Sampler.get_defaults()}
+# In the order of preference on a tie, which is that of cost.
+FORMS = ("paper", "deviance", "resummed")
 ROUTES = ("auto", "residuals", "theory")
 
 

@@ -1,4 +1,4 @@
-"""Progress: a bar on a terminal, and rare lines of the log anywhere else."""
+"""Progress: a bar on a terminal, rare lines of the log anywhere else, and the debug log."""
 
 import logging
 import sys
@@ -11,6 +11,11 @@ log = logging.getLogger("dali")
 
 # Seconds before the first line of a log, and the factor by which the wait then grows.
 FIRST_LINE, BACKING_OFF = 60.0, 1.5
+
+
+def fired(rule: str, message: str, *arguments: object) -> None:
+    """Say in the debug log that a `rule` has acted. The scoreboard counts these by name."""
+    log.debug(f"[{rule}] {message}", *arguments, extra={"rule": rule})
 
 
 class Progress:

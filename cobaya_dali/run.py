@@ -1,90 +1,119 @@
-"""The stages of a build: start, plan, borrow, build the first mode, and look for others."""
+"""A run, from its first call to its posterior. `loop.py` has the loop that learns each mode.
+
+first call -> plan -> trust region -> learn the mode -> multi-start for more -> one posterior
+"""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from cobaya_dali.evaluate.cache import Call
 from cobaya_dali.evaluate.earlier import Earlier, first_guess
+from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.evaluate.plan import Plan
 from cobaya_dali.evaluate.reuse import Borrower
-from cobaya_dali.evaluate.session import Ledger
-from cobaya_dali.evaluate.watch import Diverged, Replan
-from cobaya_dali.model.start import Shape
+from cobaya_dali.evaluate.runs import blank_products
+from cobaya_dali.evaluate.session import Session
+from cobaya_dali.evaluate.watch import Diverged, Replan, Watch
+from cobaya_dali.model.start import Shape, starting_points
 from cobaya_dali.options import Options
-from cobaya_dali.results.mode import Builder
-from cobaya_dali.results.mode_search import OtherModes
-from cobaya_dali.results.posterior import Joined
+from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.sampling import ChainLength
+from cobaya_dali.results.first_peak import first_peak
+from cobaya_dali.results.job import Job
+from cobaya_dali.results.mode import learn_mode, taylor_mode
+from cobaya_dali.results.mode_search import ModeSearch, learn_in_cell
+from cobaya_dali.results.posterior import WholePosterior
+from cobaya_dali.seeds import Seed
 
 log = logging.getLogger("dali")
 
 
-class Stages:
-    """`ess` is as for `chain_of`, and `runs` are those to reuse."""
+def posterior_of(job: Job, objective: Objective, start: Call) -> WholePosterior:
+    if not job.options.refine:
+        return WholePosterior([taylor_mode(job, objective, start)])
+    first = first_peak(job, objective, start)
+    mode = learn_mode(job, objective, first.peak, first, job.seed / "mode")
+    found, search = ModeSearch.beside(mode, first).next_peak()
+    while found:
+        basin = learn_in_cell(search, mode.objective, *found, search.learnt)
+        found, search = search.plus(basin).next_peak()
+    return WholePosterior.after(search)
 
-    def __init__(
-        self,
-        ledger: Ledger,
-        options: Options,
-        shape: Shape | None,
-        ess: int | None,
-        runs: Sequence[Earlier],
-    ) -> None:
-        self._ledger, self._options, self._ess, self._runs = ledger, options, ess, runs
-        self._calls, self._rng = ledger.calls, np.random.default_rng(options.seed)
-        self._guess, guessed_shape = first_guess(runs, ledger.calls.prior.names)
-        self._shape = shape or guessed_shape
-        # The calls that other runs have drawn, and those runs that had these very likelihoods.
-        self._earlier: list[Call] = []
-        self._lenders: list[Earlier] | None = None
 
-    def run(self) -> Joined:
-        """Build by the plan that the first call suggests, and by a safer one if that fails."""
-        ledger, options, calls = self._ledger, self._options, self._calls
-        first, unadapted, unserved = ledger.start(self._rng, self._guess), set[str](), set[str]()
-        words = list[str]()
-        while True:
-            plan = self._plan = Plan(ledger.model, options, ledger.shared, unadapted, unserved)
-            if words != (words := list(plan.in_words(ledger.pool.size))):
-                for line in words:
-                    log.info(line)
-            calls.budget = max(plan.budget or 0, calls.budget or 0) or None
-            self._borrow(first)
-            calls.takes_over = options.refine
-            adapted = (spec.name for spec in plan.on_calls if spec.adapted)
-            calls.constants = {name: ledger.shared[f"{name}/constant"] for name in adapted}
-            calls.served = [spec.name for spec in plan.on_runs] if plan.nested else ()
-            try:
-                calls.checked(calls.all)
-                builder = self._builder(ledger)
-                if not options.refine:
-                    return Joined.of([builder.taylor(first)], [], {})
-                built = builder.refined(first, self._earlier, self._ess)
-                others = OtherModes(ledger, builder, self._builder, self._earlier, self._ess)
-                return others.joined_to(built, self._lenders or [], self._rng)
-            except Diverged as parting:
-                self._earlier += (adopted := calls.adopt(parting.records))
-                calls.reused += len(adopted)
-                log.info("This run parts from the one that filled the store, and takes its calls.")
-            except Replan as change:
-                log.warning("%s.", change.reason)
-                unadapted.update(change.unadapted)
-                unserved.update(change.unserved)
+def run(
+    session: Session,
+    options: Options,
+    shape: Shape | None,
+    ess: int | None,
+    reused: Sequence[Earlier],
+) -> WholePosterior:
+    """By the plan that the first call suggests, and again by a safer one if calls refute that."""
+    model, cache, seed = session.model, session.cache, Seed(options.seed)
+    guess, guessed_shape = first_guess(reused, session.prior.names)
+    points = starting_points(model, session.prior, seed.rng("start"), guess)
+    answer = session.begin(
+        points, "Mend the model, or move `fiducial` or `ref`.", options.max_calls
+    )
+    log_prior = Prior.height if options.refine else Prior.__call__
+    objective = Objective(cache, session.prior, log_prior).centred_on(answer.point)
+    start, plan = objective.call_of(answer), _planned(session, options, None)
+    objective = replace(objective, limit=plan.budget or np.inf)
+    job = Job(session, plan, None, shape or guessed_shape, ChainLength(ess, options.accuracy))
+    job = _with_borrowed(job, objective, start, reused)
+    while True:
+        job = replace(
+            job, plan=plan, blank=blank_products(session.shared, plan) if plan.nested else None
+        )
+        objective = replace(
+            objective, limit=max(objective.limit, plan.budget or 0), watch=_watch(job)
+        )
+        try:
+            objective.watch.check(cache.answers)
+            return posterior_of(job, objective, start)
+        except Diverged as parting:
+            log.info("This run parts from the one that filled the store, and takes its calls.")
+            job = replace(
+                job, earlier=[*job.earlier, *cache.adopt(parting.records, borrowed=False)]
+            )
+        except Replan as change:
+            log.warning("%s.", change.reason)
+            plan = _planned(session, options, plan, change)
 
-    def _builder(self, ledger: Ledger) -> Builder:
-        return Builder(ledger, self._plan, self._shape, self._rng)
 
-    def _borrow(self, first: Call) -> None:
-        if self._lenders is not None:
-            return
-        self._lenders, store = [], self._calls.store
-        if self._runs and not self._options.refine:
-            log.info("No call is reused: `refine: false` needs its own points.")
-            return
-        borrower = Borrower(self._ledger, self._plan, first, self._rng)
-        for run in self._runs:
-            borrowed, same = borrower.borrow(run)
-            self._earlier += borrowed
-            if any(map(run.is_result_of, [*same, *filter(None, [store])])):
-                self._lenders.append(run)
+def _planned(
+    session: Session, options: Options, last: Plan | None, change: Replan | None = None
+) -> Plan:
+    """The first plan, or the `last` after a `change`. The log has it if it is new."""
+    unadapted = {*last.unadapted, *change.unadapted} if last and change else set()
+    unserved = {*last.unserved, *change.unserved} if last and change else set()
+    plan, workers = (
+        Plan(session.model, options, session.shared, unadapted, unserved),
+        session.pool.size,
+    )
+    if (lines := list(plan.in_words(workers))) != (last and list(last.in_words(workers))):
+        for line in lines:
+            log.info(line)
+    return plan
+
+
+def _watch(job: Job) -> Watch:
+    plan = job.plan
+    adapted = (spec.name for spec in plan.on_calls if spec.adapted)
+    served = [spec.name for spec in plan.on_runs] if plan.nested else ()
+    return replace(Watch.of(job.shared, adapted, served), takes_over=job.options.refine)
+
+
+def _with_borrowed(job: Job, objective: Objective, start: Call, reused: Sequence[Earlier]) -> Job:
+    if reused and not job.options.refine:
+        log.info("No call is reused: `refine: false` needs its own points.")
+        return job
+    borrower = Borrower(job.session, job.plan, objective, start, job.seed.rng("reuse"))
+    for run in reused:
+        borrowed, same = borrower.borrow(run)
+        is_alike = any(map(run.is_result_of, [*same, *filter(None, [job.session.cache.store])]))
+        job = replace(
+            job, earlier=[*job.earlier, *borrowed], lenders=[*job.lenders, *[run] * is_alike]
+        )
+    return job

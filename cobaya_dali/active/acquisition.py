@@ -1,191 +1,213 @@
-"""Choosing the next points at which to call the model, and judging what the calls cover."""
+"""Choosing the points of a round. Each rule is a function, and `RULES` lists them in order.
 
+A rule is given the `Round` and the points (k, p) chosen so far, and returns more, the best first.
+It should keep to its share: whatever passes the round's size is dropped.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
-from cobaya_dali.active.error import shift_by
+from cobaya_dali.active.coverage import OPEN_TAIL, in_tails
+from cobaya_dali.active.diagnostics import PosteriorState
+from cobaya_dali.active.noise import replicates_of
+from cobaya_dali.active.stopping import Need, is_primed
+from cobaya_dali.active.unknowns import standard_errors
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.coverage import whitening
-from cobaya_dali.core.polynomial import Basis
-from cobaya_dali.fit.training import Approximation, Training
-from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.evaluate.objective import points_of
+from cobaya_dali.fit.data import Choice
+from cobaya_dali.progress import fired
+from cobaya_dali.seeds import Seed
+from cobaya_dali.verdict.issues import Code
 
-# How far a twin lies from its call, in σ.
-TWIN_DISTANCE = 0.05
-# The calls should reach all but this share of the posterior, divided among the parameters.
-TAIL_SHARE = 0.012
-# The share that may lie beyond them on one side of one parameter, and outside their region.
-OPEN_TAIL, OPEN_REGION = 0.015, 0.01
-# A ramp may rise by more than this between two calls only over that share of the posterior.
-OPEN_RISE, OPEN_GAP = 0.25, 0.025
-# A call speaks for a tail only up to so many times its distance: past a gap, anything may happen.
-TAIL_LENGTH = 1.7
-# What lies outside may move the posterior by so many σ.
-OPEN_SHIFT = 0.1
-# Far out, a fit may be off by so many of its standard errors; a scout goes where that would do.
-OPTIMISM = 2.0
-# Every round has so many points inside the posterior, or it could not test the fit.
+# Candidates from the core; twice as many come from the wide draws. More would only cost time.
+CANDIDATES = 400
+# Every round has so many random points inside the posterior, or it could not test the fit.
 FEWEST_INSIDE = 2
-# Of a large batch, only so many points are chosen one by one.
+# The most of a round that goes to each of these: beyond a cut, to doubtful walls, and to steps.
+CUT_SHARES = {"wall": 1 / 3, "seam": 1 / 3, "tail": 1 / 2}
+WALL_SHARE, STEP_SHARE = 1 / 3, 1 / 2
+# One call goes to a suspect, and this share besides: most turn out to be nothing.
+SUSPECT_SHARE = 1 / 8
+# Of what those leave, this share may go to tails; and of the rest, that share is drawn at random,
+# which keeps the tests fair.
+TAILS_SHARE, RANDOM_SHARE = 1 / 2, 1 / 3
+# A wall is in doubt at a point that this share of the committee excludes.
+DOUBTFUL_VOTES = 0.1
+# The calls should reach all but this share of the posterior, divided among the axes of their region.
+TAIL_SHARE = 0.012
+# Of a large round, only so many points are chosen one by one, which costs their square.
 MOST_CHOSEN = 48
+# Pairs that measure the noise: so many in a round, but at most that share of it.
+PAIRS, PAIRS_SHARE = 4, 1 / 3
 
 
-class Selector:
-    """Looks at an `approximation` of the posterior, and at the `training` calls behind it."""
+@dataclass(frozen=True, eq=False)
+class Round:
+    """A round of `size` calls for the `state`, which aims at `accuracy`."""
 
-    def __init__(self, approximation: Approximation[Any], training: Training) -> None:
-        self._now, self._training, self._survey = approximation, training, approximation.survey
-        self._charts = approximation.charts or [lambda points: points]
+    state: PosteriorState
+    size: int
+    accuracy: float
+    seed: Seed
 
-    def outside(self, sample: Array) -> Array:
-        """Which points lie beyond the calls."""
-        masks = [self._training.coverage(chart).outside(chart(sample)) for chart in self._charts]
-        return np.any(masks, axis=0)
+    @cached_property
+    def core(self) -> Array:
+        """Candidates from the posterior, in random order."""
+        return self._shuffled("core", self.state.sample.draws.core, max(CANDIDATES, self.size))
 
-    def covers(self, sample: Array) -> bool:
-        called = self._outwards(self._training.points[self._training.near])
-        reached = _in_tails(called, self._outwards(sample), OPEN_TAIL).any(axis=0).all()
-        return bool(reached) and not (self.strays(sample) or len(self.in_ramps))
+    @cached_property
+    def wide(self) -> Array:
+        """And from the tempered one."""
+        return self._shuffled("wide", self.state.sample.draws.wide, 2 * max(CANDIDATES, self.size))
 
-    def _outwards(self, points: Array) -> Array:
-        """A column for each tail that a call must reach, growing towards it."""
-        columns = [sign * chart(points) for chart in self._charts for sign in (1, -1)]
-        return np.hstack([*columns, *([edges(points)] if (edges := self._training.edges) else [])])
+    @cached_property
+    def candidates(self) -> Array:
+        return np.unique(np.vstack([self.core, self.wide]), axis=0)
 
-    def strays(self, sample: Array) -> bool:
-        """Whether so much of `sample` lies beyond the calls that the verdict might suffer."""
-        outside = self.outside(sample)
-        return bool(outside.mean() > OPEN_REGION or shift_by(sample, outside) > OPEN_SHIFT)
+    @cached_property
+    def relevance(self) -> Array:
+        """Of each candidate: 1 at the peak, and a half at the posterior's edge."""
+        heights, scale = (
+            self.state.fit.target.height(self.candidates),
+            self.state.fit.training.scale,
+        )
+        return scale.relevance(heights - heights.max() + scale.peak)
 
-    def stray_points(self, sample: Array) -> Array:
-        """The points of `sample` beyond the calls, if it `strays`."""
-        return sample[self.outside(sample)] if self.strays(sample) else sample[:0]
+    def _shuffled(self, name: str, points: Array, count: int) -> Array:
+        """Those beside failures come last."""
+        distinct = points[np.unique(points.sum(axis=1), return_index=True)[1]]
+        points, training = self.seed.rng(name).permutation(distinct), self.state.fit.training
+        failing = training.walls.near_failures(points, training.points)
+        return points[np.argsort(failing, kind="stable")][:count]
 
-    def choose(self, size: int, rng: np.random.Generator, *, testing: bool = False) -> Array:
-        """Points at doubtful walls and open tails, scouts, random ones, and unsure ones.
 
-        A small round for `testing` needs most of its points inside the posterior.
-        """
-        survey, training, most = self._survey, self._training, max(400, size)
+def inside(round: Round, chosen: Array) -> Array:
+    """A small round that only tests another run's fit needs most of its points here."""
+    return round.core[-(round.size // 2 + 1 if is_primed(round.state) else FEWEST_INSIDE) :]
 
-        def shuffled(sample: Array, count: int) -> Array:
-            sample = rng.permutation(sample[np.unique(sample.sum(axis=1), return_index=True)[1]])
-            failing = training.walls.near_failures(sample, training.points)
-            return sample[np.argsort(failing, kind="stable")][:count]
 
-        core, wide = shuffled(survey.core, most), shuffled(survey.wide, 2 * most)
-        pool = np.unique(np.vstack([core, wide]), axis=0)
-        heights = self._now.target.height(pool)
-        relevance = training.relief.relevance(heights - heights.max() + training.relief.peak)
-        special = [
-            self._at_walls(np.vstack([core, wide]))[: size // 3],
-            self.in_ramps[: size // 2],
-            self.scouts[: size // 8 + 1],
+def beyond_cuts(round: Round, chosen: Array) -> Array:
+    """Where the fit has no mass and the posterior may have: past a wall, a seam or a forced fall."""
+    cuts = round.state.sample.cuts.items()
+    found = (
+        cut.across[: int(CUT_SHARES[Code(code)] * round.size)]
+        for code, cut in cuts
+        if cut.shift > round.accuracy
+    )
+    return np.vstack([chosen[:0], *found])
+
+
+def at_walls(round: Round, chosen: Array) -> Array:
+    """Where the committee disagrees on whether the model fails."""
+    points, walls = np.vstack([round.core, round.wide]), round.state.fit.training.walls
+    return points[walls.votes(points).mean(axis=0) > DOUBTFUL_VOTES][: int(WALL_SHARE * round.size)]
+
+
+def on_steps(round: Round, chosen: Array) -> Array:
+    """These halve the gaps across which a sigmoid rises."""
+    return round.state.sample.cover.on_steps[: int(STEP_SHARE * round.size)]
+
+
+def at_suspects(round: Round, chosen: Array) -> Array:
+    """Far out, where the fit cannot rule out another mode."""
+    return round.state.sample.suspects[: int(np.ceil(SUSPECT_SHARE * (round.size + 1)))]
+
+
+def in_open_tails(round: Round, chosen: Array) -> Array:
+    """Few candidates that lie past the posterior wherever the calls do not: a greedy set cover."""
+    cover, training, candidates = (
+        round.state.sample.cover,
+        round.state.fit.training,
+        round.candidates,
+    )
+    samples = cover.called, cover.sample, candidates
+    # A call can serve the finer views and yet lie too far out for the test of coverage.
+    views = [([cover.outwards(x) for x in samples], OPEN_TAIL)]
+    if training.edges:
+        views.append(([training.edges(x) for x in samples], TAIL_SHARE / 4))
+    for variables in cover.variables:
+        axes = training.region(variables).frame.matrix
+        both, share = np.hstack([axes, -axes]), max(TAIL_SHARE / len(axes), 0.001)
+        views.append(([variables(x) @ both for x in samples], share))
+    reaches = np.hstack(
+        [
+            in_tails(others, core, share)[:, ~in_tails(called, core, share).any(axis=0)]
+            for (called, core, others), share in views
         ]
-        special.insert(0, core[-(size // 2 + 1 if testing else FEWEST_INSIDE) :])
-        left = max(size - sum(map(len, special)), 0)
-        special.append(pool[self._tail_fillers(pool, relevance, left // 2)])
-        left -= len(special[-1])
-        random = max(left // 3, left - MOST_CHOSEN)
-        chosen = np.vstack([*special, core[: random // 2], wide[: random - random // 2]])
-        if len(pool) > 1200:
-            kept = rng.permutation(len(pool))[:1200]
-            pool, relevance = pool[kept], relevance[kept]
-        given = chosen[:MOST_CHOSEN]
-        weights = np.append(np.full(len(given), 0.5), relevance)[:, None]
-        rows = _least_sure(
-            self._features(np.vstack([given, pool])) * weights, len(given), left - random
-        )
-        together = np.vstack([chosen, pool[np.array(rows, dtype=int) - len(given)]])
-        return together[np.sort(np.unique(together, axis=0, return_index=True)[1])][:size]
-
-    def _features(self, points: Array) -> Array:
-        """Rows whose lengths are the weakest fit's standard errors, in units of its noise."""
-        if self._now.weakest is None:
-            frame = whitening(self._survey.wide)
-            return 10 * Basis(frame, 2 if frame.inputs < 20 else 1).at(points)
-        fit, chart = self._now.weakest
-        return fit.basis.at(chart(points)) @ fit.spread
-
-    def _at_walls(self, points: Array) -> Array:
-        if not self._training.walls.planes.size:
-            return points[:0]
-        return points[self._training.walls.votes(points).mean(axis=0) > 0.1]
-
-    @cached_property
-    def in_ramps(self) -> Array:
-        """Points of the posterior where a ramp rises between calls, at a guessed place."""
-        core, found = self._survey.core, list[Array]()
-        if self._now.weakest is None or not (basis := self._now.weakest[0].basis).ramps:
-            return core[:0]
-        called, sample = (
-            expit(basis.frame(self._now.weakest[1](x))[:, -basis.ramps :]).T
-            for x in (self._training.points[self._training.near], core)
-        )
-        for own, others in zip(called, sample, strict=True):
-            ends, order = np.sort(np.append(own, [0, 1])), np.argsort(others)
-            for i in np.flatnonzero(np.diff(ends) > OPEN_RISE):
-                rows = order[slice(*np.searchsorted(others[order], ends[i : i + 2]))]
-                if len(rows) > OPEN_GAP * len(core):
-                    found += list(core[rows[len(rows) * np.array([3, 1, 5]) // 6]])
-        return np.reshape(found, (-1, core.shape[1]))
-
-    @cached_property
-    def scouts(self) -> Array:
-        """Points far outside the posterior where the fit is too unsure to rule out another mode."""
-        hot, training, held_out = self._survey.hot, self._training, self._now.held_out
-        if self._now.weakest is None or held_out is None:
-            return hot[:0]
-        relief, fit = training.relief, self._now.weakest[0]
-
-        def reach(heights: Array) -> Array:
-            return np.sqrt(1 + relief.depth(heights))
-
-        # The leave-one-out errors give the fit's noise in units of the depth's root.
-        misses = np.abs(reach(held_out) - reach(training.heights)) * training.weights
-        noise = np.percentile((misses * np.sqrt(np.abs(fit.leaving_out.slack)))[training.near], 75)
-        expected = reach(self._now.target.height(hot))
-        hoped = expected - OPTIMISM * noise * np.linalg.norm(self._features(hot), axis=1)
-        hopeful = np.flatnonzero((hoped < np.sqrt(2)) & (expected > np.sqrt(3)))
-        return hot[hopeful[np.argsort(hoped[hopeful])][len(hopeful) // 3 :: 3]]
-
-    def _tail_fillers(self, pool: Array, relevance: Array, most: int) -> list[int]:
-        """Few rows of `pool` that lie past the posterior wherever the calls do not."""
-        training, reaching = self._training, []
-        samples = training.points[training.near], self._survey.core, pool
-        # A call can serve the finer views below and yet lie too far out for `covers`.
-        views = [([self._outwards(x) for x in samples], OPEN_TAIL)]
-        if training.edges:
-            views.append(([training.edges(x) for x in samples], TAIL_SHARE / 4))
-        for chart in self._charts:
-            axes = training.coverage(chart).frame.matrix
-            both, share = np.hstack([axes, -axes]), max(TAIL_SHARE / len(axes), 0.001)
-            views.append(([chart(x) @ both for x in samples], share))
-        for (called, core, others), share in views:
-            still_open = ~_in_tails(called, core, share).any(axis=0)
-            reaching.append(_in_tails(others, core, share)[:, still_open])
-        reaches, taken = np.hstack(reaching), list[int]()
-        while reaches.any() and len(taken) < most:
-            taken.append(int((reaches.sum(axis=1) * np.sqrt(relevance)).argmax()))
-            reaches = reaches[:, ~reaches[taken[-1]]]
-        return taken
+    )
+    taken = list[int]()
+    while reaches.any() and len(taken) + 1 <= TAILS_SHARE * (round.size - len(chosen)):
+        taken.append(int((reaches.sum(axis=1) * np.sqrt(round.relevance)).argmax()))
+        reaches = reaches[:, ~reaches[taken[-1]]]
+    return candidates[taken]
 
 
-def _in_tails(points: Array, sample: Array, share: float) -> Array:
-    """For each column: which `points` lie past all but a `share` of `sample`, and not far past."""
-    middle, end, last = np.quantile(sample, [0.5, 1 - share, 1], axis=0)
-    return (points >= end) & (points <= np.maximum(middle + TAIL_LENGTH * (end - middle), last))
+def at_random(round: Round, chosen: Array) -> Array:
+    """Half from the posterior, and half from the tempered one."""
+    left = round.size - len(chosen)
+    count = max(int(RANDOM_SHARE * left), left - MOST_CHOSEN)
+    return np.vstack([round.core[: count // 2], round.wide[: count - count // 2]])
+
+
+def most_uncertain(round: Round, chosen: Array) -> Array:
+    """In turn, the candidate whose variance times its relevance² is largest, given those before."""
+    kept = round.seed.rng("uncertain").permutation(len(round.candidates))[: 3 * CANDIDATES]
+    given, candidates = chosen[:MOST_CHOSEN], round.candidates[kept]
+    weights = np.append(np.full(len(given), 0.5), round.relevance[kept])[:, None]
+    errors = standard_errors(
+        round.state.fit, round.state.sample.draws, np.vstack([given, candidates])
+    )
+    rows = pivots(errors * weights, len(given), round.size - len(chosen))
+    return candidates[np.array(rows, dtype=int) - len(given)]
+
+
+RULES: list[Callable[[Round, Array], Array]] = [
+    inside,
+    beyond_cuts,
+    at_walls,
+    on_steps,
+    at_suspects,
+    in_open_tails,
+    at_random,
+    most_uncertain,
+]
+
+
+def acquire(
+    state: PosteriorState, needs: Sequence[str], size: int, accuracy: float, seed: Seed
+) -> list[Choice]:
+    """Up to `size` points at which the model has not been called."""
+    pairs = min(PAIRS, int(PAIRS_SHARE * size)) if Need.NOISE in needs else 0
+    round, choices = Round(state, size - pairs, accuracy, seed), list[Choice]()
+    chosen, known = round.core[:0], {point.tobytes() for point in points_of(state.data.calls)}
+    for rule in RULES:
+        if len(chosen) < round.size:
+            new = {x.tobytes(): x for x in rule(round, chosen) if x.tobytes() not in known}
+            points = list(new.values())[: round.size - len(chosen)]
+            choices += [Choice(point, rule.__name__) for point in points]
+            chosen, known = np.vstack([chosen, *points]), known | set(new)
+    rng, core = seed.rng("replicates"), state.sample.draws.core
+    for row in np.argsort(-state.fit.target.height(chosen))[:pairs].tolist() if pairs else ():
+        twins = replicates_of(chosen[row], 1, core, state.data.prior, rng)
+        choices += [Choice(point, "replicate", row) for point in twins]
+    for choice in choices:
+        fired(choice.rule, "It asks for a call at %s.", choice.point)
+    return choices
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _least_sure(features: Array, given: int, more: int) -> list[int]:
-    """After the first `given` rows, each row that those before it leave most uncertain."""
+def pivots(features: Array, given: int, more: int) -> list[int]:
+    """After the first `given` rows, each of `more` that those before it leave most uncertain.
+
+    This is a pivoted Cholesky factorisation of I + F Fᵀ for the `features` F (N, m), which is the
+    greedy D-optimal design.
+    """
     variances, taken = np.square(features).sum(axis=1), list[int]()
     columns = np.zeros((len(features), given + more))
-    for turn in range(min(given + more, len(features)) if more > 0 else 0):
+    for turn in range(min(given + more, len(features))):
         row = turn if turn < given else int(variances.argmax())
         covariance = features @ features[row] - columns @ columns[row]
         columns[:, turn] = covariance / np.sqrt(max(covariance[row], 0) + 1)
@@ -193,12 +215,3 @@ def _least_sure(features: Array, given: int, more: int) -> list[int]:
         variances[row] = -np.inf
         taken.append(row)
     return taken[given:]
-
-
-def twins_of(prior: Prior, points: Array, core: Array, rng: np.random.Generator) -> Array:
-    """A close neighbour of each point. Their errors differ by the model's noise alone."""
-    # A step towards another sample cannot leave a convex prior.
-    towards = rng.choice(core, len(points)) - points
-    distance = np.linalg.norm(towards @ whitening(core).matrix, axis=1, keepdims=True)
-    twins = points + TWIN_DISTANCE * towards / np.maximum(distance, 1)
-    return np.where(prior.allows(twins)[:, None], twins, points)

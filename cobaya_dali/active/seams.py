@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cobaya_dali.active.error import shift_by
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.verdict.extrapolation import shift_by
 
 # Points within so many σ of a seam stand for the mass just across it, and as much again may follow.
 STRIP, MARKUP = 0.25, 2.0

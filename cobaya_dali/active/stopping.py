@@ -1,68 +1,135 @@
-"""How good a surrogate is to be, and how many calls each round gets for that."""
+"""The one stopping rule: what more calls are needed for, and how many the next round gets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
-from cobaya_dali.active.error import Check, fewest_tests, smooth_part
+import numpy as np
+
+from cobaya_dali.active.diagnostics import Check, PosteriorState, has_stalled
+from cobaya_dali.active.error import Estimate, fewest_tests
+from cobaya_dali.active.noise import smooth_part
 from cobaya_dali.core.limits import count_monomials
+from cobaya_dali.evaluate.objective import Budget
 
-DEFAULT_ACCURACY = 0.05
 # The estimate is of the fit before its last batch, and errs on the safe side. So it may be this
 # many times the accuracy, and the smooth error in χ² so many times.
 ERROR_SLACK, MISFIT_SLACK = 1.4, 6.0
-# A fit averages a model's noise out, which a test cannot: there the estimate is higher still.
-NOISY_SLACK = 2.4
-# The last fresh test may be this much worse still, if leave-one-out errors show the gain since.
-FRESH_SLACK = 4.0
-# A round adds this share of the calls so far: near the goal, far from it, and where runs are cheap.
+# A fit averages a model's noise out, which a test cannot. Where noise is this share of the hold-out
+# error or more, the estimate may be that many times the accuracy.
+NOISY_SHARE, NOISY_SLACK = 0.7, 2.4
+# The last hold-out test may be this much worse still, if leave-one-out errors show the gain since.
+HOLD_OUT_SLACK = 4.0
+# Noise is measured where the loop has stalled at a misfit above so many times the accuracy, but at
+# a hold-out error below so many times, which is more than any usable code's noise.
+NOISE_SUSPECTED = (4.0, 60.0)
+# Pairs of calls that measure it, in all: enough to give it to a quarter of itself.
+MOST_PAIRS = 8
+# Rounds that are added, once all else is met, only to look for other modes.
+EXPLORING_ROUNDS = 2
+# Derived parameters may be so many times less accurate, and hold up so many rounds. Some never
+# get better, and the verdict names those.
+DERIVED_SLACK, DERIVED_ROUNDS = 2.0, 3
+# A round adds this share of the calls so far: near the goal, far from it, and where they are runs.
 NEAR_GROWTH, FAR_GROWTH, CHEAP_GROWTH = 0.15, 0.33, 0.6
+# The goal is near once it is missed by less than this factor, which a round or two can make up.
+NEAR_GOAL = 3.0
 # Fewer calls could not test a fit, and would cost it the test that it has.
 FEWEST_IN_ROUND = 4
+# A round of runs has at least so many, and so many for each term of a quadratic: fits cost more.
+CHEAP_ROUND, CHEAP_ROUND_PER_TERM = 20, 3
+
+
+class Need(StrEnum):
+    ACCURACY = auto()
+    TESTS = auto()
+    COVERAGE = auto()
+    NOISE = auto()
+    EXPLORATION = auto()
+    DERIVED = auto()
+    # The exact values along a profile.
+    VALUES = auto()
 
 
 @dataclass(frozen=True)
-class Goal:
+class Aim:
     """An `accuracy` in σ, for a fit in `dimension` parameters, with at least `batch` calls a round.
 
-    `cheap` calls are runs of a likelihood, which come in large rounds. A fit that is `primed`
-    with another run's calls needs only a small first round, to test it.
+    `cheap` calls are runs of a likelihood, which come in large rounds. A `rough` fit need only say
+    where the posterior is, and derived parameters do not hold it up.
     """
 
     accuracy: float
     dimension: int
     batch: int = 1
     cheap: bool = False
-    primed: bool = False
+    rough: bool = False
 
-    def shortfall(self, check: Check) -> float:
-        """By what factor the goal is missed."""
-        fresh_misfit = smooth_part(check.fresh.rms, check.scatter)
-        slack = NOISY_SLACK if (check.scatter or 0) > 0.7 * check.fresh.rms else ERROR_SLACK
-        errors = max(check.avoidable, check.fresh_error / FRESH_SLACK) / slack
-        misfits = max(check.misfit, fresh_misfit / FRESH_SLACK) / MISFIT_SLACK
-        return max(errors, misfits) / self.accuracy
-
-    def is_met(self, check: Check) -> bool:
-        return self.shortfall(check) <= 1 and check.tests >= fewest_tests(self.dimension)
-
-    def size(self, made: int, left: float, checks: Sequence[Check]) -> int:
-        """The next round. The last is kept small, so that it tests nearly the final surrogate."""
-        least = self.dimension // 2 + 4 if self.primed and not checks else self.dimension + 4
-        growth = NEAR_GROWTH if checks and self.shortfall(checks[-1]) < 3 else FAR_GROWTH
-        if self.cheap:
-            least, growth = 3 * count_monomials(self.dimension, 2) + 20, CHEAP_GROWTH
-        size = max(least, 2 * round(growth * made / 2))
-        size = self.batch * max(round(size / self.batch), 1)
-        if checks and left < FEWEST_IN_ROUND:
-            return 0
-        if left < least + 4:
-            return int(left)
-        return int(
-            left - least if left - least < 1.3 * size and self.batch == 1 else min(size, left)
+    def shortfall(self, history: Sequence[Check]) -> float:
+        """By what factor the accuracy is missed."""
+        check, estimate = history[-1], Estimate.of(history)
+        is_noisy = (check.scatter or 0) > NOISY_SHARE * check.hold_out.rms
+        shift = max(estimate.avoidable, estimate.hold_out / HOLD_OUT_SLACK)
+        misfit = max(
+            estimate.misfit, smooth_part(check.hold_out.rms, check.scatter) / HOLD_OUT_SLACK
         )
+        slack = NOISY_SLACK if is_noisy else ERROR_SLACK
+        return max(shift / slack, misfit / MISFIT_SLACK) / self.accuracy
+
+    def shortcomings(self, history: Sequence[Check]) -> list[Need]:
+        """The needs that the checks alone show."""
+        needs = []
+        if history and self.shortfall(history) > 1:
+            needs.append(Need.ACCURACY)
+        if not history or Estimate.of(history).tests < fewest_tests(self.dimension):
+            needs.append(Need.TESTS)
+        return needs
+
+    def unmet(self, state: PosteriorState) -> list[Need]:
+        history, data, posterior = state.history, state.data, state.sample
+        if posterior.draws.chain:
+            # All else was settled on the quick draws. A long chain may reach further than they did.
+            return [Need.COVERAGE] if posterior.cover.strays else []
+        needs = self.shortcomings(history)
+        if not posterior.cover.is_whole:
+            needs.append(Need.COVERAGE)
+        if needs and self._seems_noisy(history) and len(data.replicates) < MOST_PAIRS:
+            needs.append(Need.NOISE)
+        if needs:
+            return needs
+        may_explore = data.rounds_for(Need.EXPLORATION) < EXPLORING_ROUNDS and not self.cheap
+        if may_explore and len(posterior.suspects):
+            return [Need.EXPLORATION]
+        if data.rounds_for(Need.DERIVED) < DERIVED_ROUNDS and not self.rough:
+            errors = state.fit.terms.derived.errors(posterior.draws.core).values()
+            if any(DERIVED_SLACK * self.accuracy < error < np.inf for error in errors):
+                return [Need.DERIVED]
+        return []
+
+    def _seems_noisy(self, history: Sequence[Check]) -> bool:
+        low, high = self.accuracy * np.array(NOISE_SUSPECTED)
+        is_stalled = has_stalled(history)
+        return is_stalled and Estimate.of(history).misfit > low and history[-1].hold_out.rms < high
+
+    def round_size(self, state: PosteriorState, budget: Budget) -> int:
+        """The last round is kept small, so that it tests nearly the final fit."""
+        history, left, least = state.history, budget.left, self.dimension + FEWEST_IN_ROUND
+        if history and left < FEWEST_IN_ROUND:
+            return 0
+        if is_primed(state):
+            least = self.dimension // 2 + FEWEST_IN_ROUND
+        growth = NEAR_GROWTH if history and self.shortfall(history) < NEAR_GOAL else FAR_GROWTH
+        if self.cheap:
+            least = CHEAP_ROUND + CHEAP_ROUND_PER_TERM * count_monomials(self.dimension, 2)
+            growth = CHEAP_GROWTH
+        size = max(least, 2 * round(growth * budget.spent / 2))
+        size = self.batch * max(round(size / self.batch), 1)
+        if left < least + FEWEST_IN_ROUND:
+            return int(left)
+        is_last_but_one = left - least < 1.3 * size and self.batch == 1
+        return int(left - least if is_last_but_one else min(size, left))
 
 
-def default_budget(dimension: int, opaque: bool, batch: int) -> int:
-    """One number for each call says less than a vector, so an `opaque` likelihood gets more."""
-    terms = count_monomials(dimension, 2)
-    return max(300, 50 * dimension, (8 if opaque else 3) * terms, 10 * batch)
+def is_primed(state: PosteriorState) -> bool:
+    """Whether the fit is of another run's calls, and needs only a small round to test it."""
+    return state.fit.held_out is not None and not state.history

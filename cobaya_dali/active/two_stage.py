@@ -1,285 +1,212 @@
-"""The two levels of a surrogate: what is fitted to exact calls, and what to cheap runs on that."""
+"""The two-stage fitter: an emulator of the theory from calls, then terms from cheap runs on it.
 
-import logging
-import time
-from collections.abc import Sequence
+The second stage is the loop again, on an objective of runs. That is the only recursion. Cheap
+likelihoods that need no theory are fitted there too, so it also serves without an emulator.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from cobaya_dali.active.acquisition import Selector
-from cobaya_dali.active.error import Check
-from cobaya_dali.active.stopping import Goal
-from cobaya_dali.arrays import Array, Density
+from cobaya_dali.active.coverage import Cover
+from cobaya_dali.active.diagnostics import PosteriorState
+from cobaya_dali.active.posterior_goal import PosteriorGoal, first_state, learn_posterior
+from cobaya_dali.active.stopping import Aim
+from cobaya_dali.active.unknowns import Posterior
+from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.limits import count_monomials
-from cobaya_dali.core.surrogate import Derived, Products
-from cobaya_dali.evaluate.plan import Plan
+from cobaya_dali.evaluate.objective import Objective
 from cobaya_dali.evaluate.runs import FromInputs, Runs
-from cobaya_dali.fit.data import Sieve
-from cobaya_dali.fit.derived import fitted_derived
-from cobaya_dali.fit.emulator import ProductFit, fit_products
+from cobaya_dali.fit.data import Data
+from cobaya_dali.fit.emulator import Emulator, Layout, fit_products
 from cobaya_dali.fit.errors import Errors
-from cobaya_dali.fit.expansion import Advice
-from cobaya_dali.fit.part import Spec
-from cobaya_dali.fit.terms import Terms, TermSet
-from cobaya_dali.fit.training import Approximation, Training
-from cobaya_dali.loop import Refinement
-from cobaya_dali.posterior.draws import Survey
+from cobaya_dali.fit.expansion import FitOptions
+from cobaya_dali.fit.fitter import DirectFitter, Fit, Variables, unchanged
+from cobaya_dali.fit.terms import TermFitter, Terms
+from cobaya_dali.fit.training import Training
+from cobaya_dali.loop import learn
 from cobaya_dali.posterior.population import Target
-from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.sampling import ChainLength
+from cobaya_dali.progress import fired
+from cobaya_dali.seeds import Seed
+from cobaya_dali.verdict.issues import Grounds
 
-log = logging.getLogger("dali")
-
-# The rounds of runs are logged once they have taken so long.
-QUIET_SECONDS = 20.0
-# While the theory is still being learnt, terms need only say where the posterior is: to so many
-# σ, or so much in χ² for terms that were fitted on an earlier theory.
-ROUGH_ACCURACY, STALE_MISFIT, STALE_RUNS = 0.3, 0.8, 30
-# Among that many runs, a few points that are wholly wrong suffice to pass that misfit.
-STALE_STRAYS = 3
-# In the end their error is this share of the accuracy.
-SHARP_SHARE = 0.5
+# While the theory is still being learnt, terms need only say where the posterior is, to so many σ.
+ROUGH_ACCURACY = 0.3
+# In the end their error is this share of the accuracy, which adds little in quadrature.
+FINAL_SHARE = 0.5
 # Runs for the rough and for the final terms: at least, and for each term of a quadratic.
-ROUGH_RUNS, SHARP_RUNS = (400, 6), (2500, 40)
-# Derived parameters may be so many times less accurate, and hold up so many rounds.
-DERIVED_SLACK, DERIVED_ROUNDS = 2.0, 3
+ROUGH_RUNS, FINAL_RUNS = (400, 6), (2500, 40)
+# Terms from an earlier emulator serve while they miss so many runs by less than this in χ².
+STALE_RUNS, STALE_MISFIT = 30, 0.8
+# So many more runs test a small false mode, which escapes a random test and which no exact call
+# can mend. A few that are wholly wrong suffice to pass that misfit.
+STALE_STRAYS = 3
+# How an error in the products shows in χ² is not known, so hardly any is small enough to rest at.
+PRODUCTS_ENOUGH = 1e-3
+# An input may be transformed if it keeps its sign at this share of so many draws from the prior.
+ONE_SIGNED_SHARE, ONE_SIGNED_DRAWS = 0.9, 300
 
 
-def advice_for(plan: Plan, prior: Prior, columns: Array, order: int | None) -> Advice:
-    one_signed = ((prior.lower >= 0) | (prior.upper <= 0)) & (prior.periods == 0)
-    return Advice(columns, one_signed, order, enough=0.4 * plan.options.accuracy)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoStageFit(Fit):
+    """Its `terms` are from calls. The `served` ones are from `runs`, on the `emulator` if any.
 
-
-class Level:
-    """The likelihoods `specs` and the derived parameters of `components`, on one ledger.
-
-    `others` is the ln L of all else in the posterior.
+    If they were fitted in this round, the loop that did so ended in `inner`, on these `grounds`.
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        prior: Prior,
-        specs: Sequence[Spec],
-        components: set[str],
-        order: int | None,
-        rng: np.random.Generator,
-    ) -> None:
-        wiring, self._prior, self._rng, self._accuracy = (
-            plan.wiring,
-            prior,
-            rng,
-            plan.options.accuracy,
-        )
-        self.terms = TermSet(specs, advice_for(plan, prior, np.empty(0), order), plan.options.form)
-        self.dimension, self.outputs = len(self.terms.columns), wiring.outputs(components)
-        makers = wiring.columns(name for name in components if wiring.outputs([name]))
-        self._advice = advice_for(plan, prior, makers if len(makers) else plan.columns, None)
-        self.others: Density | None = None
-        self.patience = DERIVED_ROUNDS
-        self._derived: tuple[Training, tuple[list[Derived], dict[str, float]]] | None = None
+    runs: Runs
+    emulator: Emulator | None
+    served: Terms
+    inner: PosteriorState | None = None
+    grounds: Grounds | None = None
 
-    def target(self, terms: Terms) -> Target:
-        others = self.others
-        loglike = (lambda x: terms.loglike(x) + others(x)) if others else terms.loglike
-        return Target(self._prior.times(loglike), self._prior.natural, terms.costly)
+    @property
+    def predict(self) -> FromInputs | None:
+        return self.emulator.predict if self.emulator else None
 
-    def fit(self, training: Training, last: Approximation[Any]) -> Approximation[Terms]:
-        target = self.target(terms := self.terms.fit(training))
-        survey = Survey.of(target, training.points[training.near], last.survey, self._rng)
-        weakest = (terms.weakest, _unchanged) if terms.weakest else None
-        held_out = training.heights + terms.misses
-        return Approximation(
-            target, survey, terms, held_out, terms.charts, weakest, forced_fall=terms.forced_fall
-        )
+    @property
+    def stages(self) -> list[Terms]:
+        return [self.terms, self.served]
 
-    def derived(self, training: Training, sample: Array) -> tuple[list[Derived], dict[str, float]]:
-        if self._derived is None or self._derived[0] is not training:
-            self._derived = training, fitted_derived(self.outputs, training, self._advice, sample)
-        return self._derived[1]
-
-    def wants_more(self, training: Training, approximation: Approximation[Any]) -> bool:
-        if not self.patience:
-            return False
-        errors = self.derived(training, approximation.survey.core)[1].values()
-        wanting = any(DERIVED_SLACK * self._accuracy < error < np.inf for error in errors)
-        self.patience -= wanting
-        return wanting
-
-
-def _unchanged(points: Array) -> Array:
-    return points
+    def with_real_likelihoods(self, points: Array) -> Array:
+        """The height, from a run at each point."""
+        total, prior = self.runs.total(self.predict), self.runs.prior
+        logpost = prior.times(lambda x: self.terms.loglike(x) + total(x))
+        return Target(logpost, prior.natural).height(points)
 
 
 @dataclass(frozen=True, eq=False)
-class Content:
-    """The `direct` terms; and the `served` ones, which `inner` fitted to runs on `predict`."""
+class TwoStageFitter:
+    """`direct` fits the calls of the `objective`, and `served` the `runs`.
 
-    direct: Terms
-    products: Products | None = None
-    fitted: ProductFit | None = None
-    predict: Any = None
-    served: Terms | None = None
-    inner: Refinement[Terms] | None = None
+    `scales` (p,) are the steps that change χ² by 1, and the last chain has that `length`.
+    """
 
+    objective: Objective
+    runs: Runs
+    direct: TermFitter
+    served: TermFitter
+    scales: Array
+    length: ChainLength
 
-class Levels:
-    """The family that exact calls refine. `scales` are the parameters' steps for Δχ² = 1."""
+    def fit(self, training: Training, last: Fit, sample: Posterior, seed: Seed) -> TwoStageFit:
+        fit = self._cross_validated(self.first_stage(training, last, seed))
+        if not self._still_holds(fit, sample, seed):
+            return self.second_stage(fit, sample, seed, final=False)
+        fired("terms kept", "Those of the last round still hold on the new emulator.")
+        is_same = not (fit.terms.parts or fit.terms.walls)
+        return replace(
+            fit,
+            target=self._target(fit),
+            draws=replace(sample.draws, chain=None) if is_same else None,
+        )
 
-    def __init__(self, plan: Plan, prior: Prior, runs: Runs, rng: np.random.Generator) -> None:
-        self._plan, self._prior, self.runs, self._rng = plan, prior, runs, rng
-        self.direct = Level(plan, prior, plan.on_calls, plan.calling, plan.options.order, rng)
-        self.served = Level(plan, prior, plan.on_runs, plan.running, None, rng)
-        self.dimension, self.scales = len(plan.columns), prior.widths
-        self._advice: Advice | None = None
+    def finished(self, fit: Fit, sample: Posterior, seed: Seed) -> TwoStageFit:
+        assert isinstance(fit, TwoStageFit)
+        return self.second_stage(fit, sample, seed, final=True)
 
-    def wants_more(self, training: Training, approximation: Approximation[Content]) -> bool:
-        return self.direct.wants_more(training, approximation)
+    def first_stage(self, training: Training, last: Fit, seed: Seed) -> TwoStageFit:
+        """All that is fitted to calls. The target and the served terms are still the `last` ones."""
+        before = last if isinstance(last, TwoStageFit) else None
+        emulator = None
+        if self.runs.blank:
+            emulator = self._emulator(training, before.emulator if before else None, seed)
+        return TwoStageFit(
+            last.target,
+            training,
+            self.direct.fit(training, last.terms),
+            runs=self.runs,
+            emulator=emulator,
+            served=before.served if before else self.served.unfitted(),
+        )
 
-    def fit(self, training: Training, last: Approximation[Any]) -> Approximation[Content]:
-        runs = self.runs
-        if not runs.names:
-            alone = self.direct.fit(training, last)
-            return replace(alone, content=Content(alone.content))  # type: ignore[arg-type,return-value]
-        direct = self.direct.terms.fit(training)
-        content, held_out = Content(direct), training.heights + direct.misses
-        charts: list[Any] = list(direct.charts)
-        weakest: Any = direct.weakest and (direct.weakest, _unchanged)
-        if self._plan.nested:
-            fitted = self._products(training)
-            products = runs.products(fitted, training.points[0])
-            content = Content(direct, products, fitted, FromInputs(products))
+    def second_stage(
+        self, fit: TwoStageFit, last: Posterior, seed: Seed, *, final: bool
+    ) -> TwoStageFit:
+        """With new served terms, from a loop that starts where the `last` posterior is."""
+        count, (least, each) = (
+            len(self.served.likelihoods.columns),
+            FINAL_RUNS if final else ROUGH_RUNS,
+        )
+        core, training = last.draws.core[-500:], fit.training
+        starts = np.vstack(
+            [core[np.argsort(-fit.target.height(core))[:10]], training.points[training.near]]
+        )
+        like = replace(self.objective, others=fit.terms.loglike)
+        budget = max(least, each * count_monomials(count, 2))
+        objective, first = self.runs.objective(fit.predict, like, starts, budget)
+
+        fitter = DirectFitter(self.served.anchored(first.record(), first), like.prior, like.others)
+        accuracy = FINAL_SHARE * self.runs.plan.options.accuracy if final else ROUGH_ACCURACY
+        goal = PosteriorGoal(Aim(accuracy, count, cheap=True, rough=not final), self.length)
+        data, draws = (
+            Data(objective.calls, like.prior, self.scales),
+            replace(last.draws, chain=None),
+        )
+        state = first_state(data, fit.target, draws, fit.served, seed)
+        state = (learn_posterior if final else learn)(objective, fitter, goal, state, seed / "runs")
+        return replace(
+            fit,
+            target=state.fit.target,
+            draws=state.sample.draws,
+            served=state.fit.terms,
+            inner=state,
+            grounds=goal.grounds(state),
+        )
+
+    def _emulator(self, training: Training, last: Emulator | None, seed: Seed) -> Emulator:
+        runs, inputs = self.runs, self.runs.inputs(training.points)
+        if last and last.regression:
+            options = last.regression.options
+        else:
+            prior, rng = runs.prior, seed.rng("signs")
+            drawn = prior.into_bounds(prior.draw(ONE_SIGNED_DRAWS, rng))
+            signs = np.sign(runs.inputs(np.vstack([drawn[prior.allows(drawn)], training.points])))
+            shares = np.maximum(np.mean(signs > 0, axis=0), np.mean(signs < 0, axis=0))
+            one_signed = (shares > ONE_SIGNED_SHARE) & ~prior.periods.any()
+            columns, order = np.arange(inputs.shape[1]), self.direct.options.order
+            options = FitOptions(columns, one_signed, order, enough=PRODUCTS_ENOUGH)
+        values = np.array([call.record()["products"] for call in training.calls])
+        options = training.options(options, options.warm)
+        fit = fit_products(inputs, training.weights, values, Layout.of(runs), options)
+        return Emulator.of(fit, runs, training.points[0])
+
+    def _cross_validated(self, fit: TwoStageFit) -> TwoStageFit:
+        """With the leave-one-out heights of the first stage, which cost a run for each call."""
+        training, terms, runs = fit.training, fit.terms, self.runs
+        held_out, variables = training.heights + terms.misses, list[Variables](terms.transforms)
+        weakest = (regression, unchanged) if (regression := terms.weakest) else None
+        if fit.emulator and (regression := fit.emulator.regression):
             exact = np.array([call.loglikes[runs.indices].sum() for call in training.calls])
-            misses = runs.loglikes(None, training.points, fitted.held_out()).sum(axis=1) - exact
+            vectors = fit.emulator.fit.held_out(regression)
+            misses = runs.loglikes(None, training.points, vectors).sum(axis=1) - exact
             if (
                 training.errors(held_out).typical
                 <= training.errors(training.heights + misses).typical
             ):
-                weakest = fitted.fit, runs.inputs
-            held_out, charts = held_out + misses, [*charts, self._slow_chart(fitted)]
-        precise = self._precise(content)
-        return replace(
-            self._rough(content, last, training, precise),
-            held_out=held_out,
-            charts=charts,
-            weakest=weakest,
-            forced_fall=direct.forced_fall,
-            precise=precise if self._plan.nested else None,
-        )
+                weakest = regression, runs.inputs
+            held_out, slow, transform = held_out + misses, runs.plan.slow, regression.transform
+            # With more inputs than parameters, the calls span no volume in those.
+            if transform.inputs == len(slow):
+                variables.append(lambda points: transform(runs.inputs(points)))
+            else:
+                variables.append(Affine.picking(slow, len(self.scales)))
+            fit = replace(fit, on_runs=fit.with_real_likelihoods)
+        return replace(fit, held_out=held_out, variables=variables or [unchanged], weakest=weakest)
 
-    def refitted(
-        self, training: Training, last: Content, near: Array, background: Density
-    ) -> Content:
-        """New fits, with no look at their posterior. Served terms gain runs at points `near`."""
-        runs, direct = self.runs, self.direct.terms.fit(training)
-        if not (last.served and last.served.training):
-            return Content(direct)
-        products = runs.products(self._products(training), near[0]) if self._plan.nested else None
-        predict = FromInputs(products) if products else None
-        points = np.vstack([near, last.served.training.points])
-        calls, first = runs.ledger(
-            predict, lambda x: background(x) + direct.loglike(x), points, 2 * len(points)
-        )
-        calls(points)
-        self.served.terms.anchor(first.record(), calls.best)
-        sieve = Sieve(calls, self.scales, self._rng)
-        sieve.drawn, sieve.edge = set(calls.all), training.relief.edge
-        return Content(direct, products, None, predict, self.served.terms.fit(sieve.training()))
+    def _target(self, fit: TwoStageFit) -> Target:
+        return DirectFitter(self.served, self.runs.prior, fit.terms.loglike).target(fit.served)
 
-    def _products(self, training: Training) -> ProductFit:
-        inputs = self.runs.inputs(training.points)
-        if self._advice is None:
-            # An input may be bent if it keeps its sign wherever the prior has mass.
-            prior = self._prior
-            levels = self._rng.uniform(1e-4, 1 - 1e-4, (len(prior.pdfs), 300))
-            spread = np.transpose([pdf.ppf(u) for pdf, u in zip(prior.pdfs, levels, strict=True)])
-            spread = self.runs.inputs(np.vstack([spread[prior.allows(spread)], training.points]))
-            one_signed = (np.mean(spread > 0, axis=0) > 0.9) | (np.mean(spread < 0, axis=0) > 0.9)
-            columns, order = np.arange(inputs.shape[1]), self._plan.options.order
-            # How an error in the products shows in χ² is not known here, so none is small enough.
-            self._advice = Advice(columns, one_signed & ~prior.periods.any(), order, enough=1e-3)
-        values = np.array([call.record()["products"] for call in training.calls])
-        advice = training.advising(self._advice)
-        fitted = fit_products(inputs, training.weights, values, self.runs.layout, advice)
-        self._advice = fitted.fit.advice
-        return fitted
-
-    def _slow_chart(self, fitted: ProductFit) -> Any:
-        slow, chart = self._plan.slow, fitted.fit.chart
-        if chart is not None and chart.inputs == len(slow):
-            return lambda points: chart(self.runs.inputs(points))
-        return Affine.picking(slow, len(self._prior.names))
-
-    def _precise(self, content: Content) -> Density:
-        """The height with real runs of the likelihoods in the place of their terms."""
-        total, prior = self.runs.total(content.predict), self._prior
-        logpost = prior.times(lambda points: content.direct.loglike(points) + total(points))
-        return Target(logpost, prior.natural).height
-
-    def _rough(
-        self, content: Content, last: Approximation[Any], training: Training, precise: Density
-    ) -> Approximation[Content]:
-        """The earlier terms if they still hold, and else new ones."""
-        self.served.others = content.direct.loglike
-        if served := getattr(last.content, "served", None):
-            target, core = self.served.target(served), self._rng.permutation(last.survey.core)
-            # A small false mode of the terms escapes a random test, and no exact call can mend it.
-            strays = Selector(last, training).stray_points(core)[:STALE_STRAYS]
-            points = np.vstack([core[:STALE_RUNS], strays])
-            if (
-                Errors.between(precise(points), target.height(points), training.relief).rms
-                < STALE_MISFIT
-            ):
-                if content.direct.parts or content.direct.walls:
-                    seeds = training.points[training.near]
-                    last = replace(last, survey=Survey.of(target, seeds, last.survey, self._rng))
-                return Approximation(target, last.survey, replace(content, served=served))
-        return self.with_terms(content, last, sharp=False, seeds=training.points[training.near])
-
-    def with_terms(
-        self, content: Content, last: Approximation[Any], *, sharp: bool, seeds: Array
-    ) -> Approximation[Content]:
-        """Fit the served likelihoods anew, starting where the `last` posterior is."""
-        level, prior = self.served, self._prior
-        least, each = SHARP_RUNS if sharp else ROUGH_RUNS
-        budget = max(least, each * count_monomials(level.dimension, 2))
-        level.others, level.patience = content.direct.loglike, DERIVED_ROUNDS if sharp else 0
-        background = Target(prior.times(content.direct.loglike), prior.natural).height
-        core = last.survey.core[-500:]
-        start = np.vstack([core[np.argsort(-last.target.height(core))[:10]], seeds])
-        calls, first = self.runs.ledger(content.predict, background, start, budget)
-        level.terms.anchor(first.record(), first)
-        before = Approximation(last.target, last.survey, None)
-        inner: Refinement[Any] = Refinement(calls, level, before, self.scales, self._rng)
-        return self._refined(inner, content, last, sharp)
-
-    def looked_again(
-        self, last: Approximation[Content], sample: Array
-    ) -> Approximation[Content] | None:
-        """Better served terms, if a long `sample` has left their runs and more can be made."""
-        inner = last.content.inner
-        if not (inner and inner.can_go_on and inner.stage.selector.strays(sample)):
-            return None
-        inner.look_again(inner.stage.approximation, sample)
-        return self._refined(inner, last.content, last, True)
-
-    def _refined(
-        self, inner: Refinement[Any], content: Content, last: Approximation[Any], sharp: bool
-    ) -> Approximation[Content]:
-        accuracy = SHARP_SHARE * self._plan.options.accuracy if sharp else ROUGH_ACCURACY
-        started = time.perf_counter()
-
-        def report(check: Check) -> None:
-            if time.perf_counter() - started > QUIET_SECONDS:
-                log.info("%d runs of the likelihoods: %s.", check.calls, check.in_words())
-
-        inner.run(Goal(accuracy, self.served.dimension, cheap=True), report)
-        found = inner.stage.approximation
-        return replace(
-            last,
-            target=found.target,
-            survey=found.survey,
-            content=replace(content, served=found.content, inner=inner),
+    def _still_holds(self, fit: TwoStageFit, last: Posterior, seed: Seed) -> bool:
+        if not fit.served.parts:
+            return False
+        core = seed.rng("stale").permutation(last.draws.core)
+        cover = Cover(fit.training, core, last.cover.variables)
+        points = np.vstack([core[:STALE_RUNS], core[cover.outside][: STALE_STRAYS * cover.strays]])
+        terms = self._target(fit).height(points)
+        return (
+            Errors.between(fit.with_real_likelihoods(points), terms, fit.training.scale).rms
+            < STALE_MISFIT
         )

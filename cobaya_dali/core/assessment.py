@@ -8,6 +8,11 @@ VERDICTS = ("reliable", "approximate", "unchecked", "unreliable")
 # The largest shift of a quantile, in posterior standard deviations, that each verdict admits.
 RELIABLE_ERROR = 0.15
 APPROXIMATE_ERROR = 0.4
+# The same for the smooth r.m.s. error in χ², which bends joint contours where the marginals hold.
+RELIABLE_MISFIT = 0.6
+APPROXIMATE_MISFIT = 2.0
+# The option `accuracy`: a third of what `reliable` admits.
+DEFAULT_ACCURACY = 0.05
 # No check can vouch for less.
 LEAST_ERROR = 0.01
 # Stands for an error that no check could measure, since files hold only finite numbers.
@@ -36,6 +41,12 @@ def verdict_for(error: float) -> str:
     return "approximate" if error <= APPROXIMATE_ERROR else "unreliable"
 
 
+def verdict_for_misfit(misfit: float) -> str:
+    if misfit <= RELIABLE_MISFIT:
+        return "reliable"
+    return "approximate" if misfit <= APPROXIMATE_MISFIT else "unreliable"
+
+
 def worst(*verdicts: str) -> str:
     return max(verdicts, key=VERDICTS.index)
 
@@ -47,6 +58,7 @@ class Assessment:
     `error` estimates the largest shift of a quantile, in σ. `misfit` and `scatter` split the
     r.m.s. error in χ² into a smooth part and the model's own noise. `history` holds
     (calls, error) for each check. `chi2` is that of the best call, for `data` Gaussian data.
+    `codes` name the issues behind the `reasons`; files before version 3 have none.
     """
 
     verdict: str
@@ -57,6 +69,7 @@ class Assessment:
     history: tuple[tuple[int, float], ...] = ()
     chi2: float | None = None
     data: int | None = None
+    codes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.verdict not in VERDICTS:

@@ -1,24 +1,23 @@
-"""The ledger of calls: none made twice, none past the budget, each stored at once."""
+"""The model's answers so far: none is computed twice, and each is stored at once.
 
-import logging
+This is all that changes as a run goes on, and it only grows.
+"""
+
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
-from cobaya_dali.arrays import Array, Density
+from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.store import Record, Store
 from cobaya_dali.posterior.prior import Prior
 
-log = logging.getLogger("dali")
-
-# Records past this total are read back from disk when needed.
-MEMORY_BYTES = 200_000_000
+# Records past this total are read back from disk when needed: a small part of a laptop's memory.
+CACHE_BYTES = 200_000_000
 
 # Yields (index, record) for points, in any order. With `True`, the one record also holds what
 # all calls share. A record holds `loglikes` and `seconds`, or `failure`.
@@ -26,27 +25,17 @@ Source = Callable[[Sequence[Array], bool], Iterator[tuple[int, Record]]]
 
 
 @dataclass(frozen=True, eq=False)
-class Call:
-    """One evaluation at a point. `failure` says why it gave no answer, if it gave none."""
+class Answer:
+    """What the model gave at `point`, which lies within the input's own bounds.
+
+    `loglikes` has an entry for each likelihood. `failure` says why there are none, if so.
+    """
 
     point: Array
     loglikes: Array
-    logpost: float
     failure: str | None
     seconds: float
     record: Callable[[], Record]
-
-
-def describe(names: Sequence[str], point: Array) -> str:
-    return ", ".join(f"{name}={value:.8g}" for name, value in zip(names, point, strict=True))
-
-
-def points_of(calls: Iterable[Call]) -> Array:
-    return np.array([call.point for call in calls])
-
-
-def logposts_of(calls: Iterable[Call]) -> Array:
-    return np.array([call.logpost for call in calls])
 
 
 def are_filed_within(prior: Prior, points: Array) -> Array:
@@ -54,196 +43,101 @@ def are_filed_within(prior: Prior, points: Array) -> Array:
     return (prior.wrapped(points) == points).all(axis=1) & prior.allows(prior.into_bounds(points))
 
 
-class Calls:
-    """Calls of a `source`. A call's log-posterior is its likelihoods plus the `background`.
+def _key(point: Array) -> bytes:
+    return (point + 0.0).tobytes()  # so that -0.0 and 0.0 are one point
 
-    `upgrade` is applied to each record from the `store`. A periodic parameter may be asked for
-    at any value. A call's point lies within the present bounds of the `prior`; in the store it is
-    that at which the model ran, within the input's bounds.
-    """
+
+class Cache:
+    """The answers of a `source`. `upgrade` is applied to each record from the `store`."""
 
     def __init__(
         self,
         source: Source,
-        prior: Prior,
-        *,
-        background: Density | None = None,
         store: Store | None = None,
-        budget: int | None = None,
         upgrade: Callable[[Record], Record] = lambda record: record,
     ) -> None:
-        self._source, self._background, self._upgrade = source, background or prior, upgrade
-        self.prior, self.store, self.budget = prior, store, budget
-        self.reused = self.rounds = 0
-        # The parameters from slow to fast.
-        self.slow_first = list(range(len(prior.names)))
+        self._source, self.store, self._upgrade = source, store, upgrade
+        self._answers: dict[bytes, Answer] = {}
+        # Answers that this run has asked for, those that it took from its store, and its requests.
+        self.paid = self.from_store = self.rounds = 0
+        # Those that another run has made and paid for.
+        self.borrowed: set[Answer] = set()
         self.warnings = Counter[str]()
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
-        self._done: dict[bytes, Call] = {}
-        self._bytes = self._free = 0
-        # Those that another run has made and paid for.
-        self.borrowed: set[Call] = set()
-        self._searched = store is None
+        self._bytes, self._is_replaying = 0, store is not None
 
     @property
-    def all(self) -> list[Call]:
-        """Every call, in the order asked for, which does not depend on the workers."""
-        return list(self._done.values())
+    def answers(self) -> list[Answer]:
+        """In the order asked for, which does not depend on the workers."""
+        return list(self._answers.values())
 
-    @property
-    def answered(self) -> list[Call]:
-        return [call for call in self._done.values() if not call.failure]
+    def new_among(self, points: Array) -> list[Array]:
+        return list({_key(x): x + 0.0 for x in points if _key(x) not in self._answers}.values())
 
-    @property
-    def best(self) -> Call:
-        return max(self._done.values(), key=lambda call: call.logpost)
+    def __call__(self, points: Array, *, first: bool = False) -> list[Answer]:
+        """The record of a `first` call also holds what all calls share, such as the data."""
+        new, found = self.new_among(points), dict[bytes, Answer]()
+        for point in new:
+            if self.store and (record := self.store.get(point, first)) is not None:
+                found[_key(point)] = self._answer(point, first, self._upgrade(record))
+                self.from_store += 1
+        missing = [point for point in new if _key(point) not in found]
+        for index, record in self._source(missing, first) if missing else ():
+            if self.store:
+                self.store.put(missing[index], first, record)
+            found[_key(missing[index])] = self._answer(missing[index], first, record)
+        self._answers |= {_key(point): found[_key(point)] for point in new}
+        self.paid, self.rounds = self.paid + len(new), self.rounds + bool(new)
+        return [self._answers[_key(point)] for point in points]
 
-    @property
-    def own(self) -> int:
-        """How many calls this run has asked for, as opposed to adopted."""
-        return len(self._done) - self._free
+    def adopt(self, records: Iterable[Record], *, borrowed: bool) -> list[Answer]:
+        """Enter calls that cost nothing: this run's earlier ones, or those `borrowed` of another."""
+        new = {_key(r["point"]): r for r in records if _key(r["point"]) not in self._answers}
+        adopted = {k: self._answer(r["point"], False, self._upgrade(r)) for k, r in new.items()}
+        self._answers |= adopted
+        self.borrowed.update(adopted.values() if borrowed else ())
+        self.from_store += 0 if borrowed else len(adopted)
+        return list(adopted.values())
 
-    @property
-    def remaining(self) -> float:
-        return np.inf if self.budget is None else self.budget - self.own
-
-    @property
-    def _asked(self) -> list[Array]:
-        """The calls' points as they were asked for, which `centre_on` leaves alone."""
-        return [np.frombuffer(key) for key in self._done]
-
-    def centre_on(self, point: Array) -> None:
-        """Move the prior's periods, and the calls into them. Earlier fits are then void."""
-        self.prior.centre_on(point)
-        for call in self._done.values():
-            call.point[:] = self.prior.into_bounds(call.point)
-
-    def begin(self, point: Array) -> Call:
-        """Try a first call, whose record also holds what all calls share, such as the data."""
-        return self._evaluate(point[None], first=True)[0]
-
-    def __call__(self, points: Array) -> list[Call]:
-        return self._evaluate(points, first=False)
-
-    def left_over(self, points: Array) -> list[Record]:
+    def left_over(self, points: Array, prior: Prior) -> list[Record]:
         """The stored calls that this run has not met, once it asks for `points` that are not there.
 
         A resumed run asks for the points that it asked for before. With other options, another
         release or another processor it parts from them, and must be given the rest.
         """
-        if self._searched or self.store is None:
+        new = self.new_among(points)
+        if not (self._is_replaying and self.store) or all(self.store.has(x, False) for x in new):
             return []
-        missing = (x for x in points + 0.0 if x.tobytes() not in self._done)
-        if all(self.store.has(self._filed(x), False) for x in missing):
-            return []
-        self._searched = True
-        unasked = next(self._stored_but([*self._asked, *(points + 0.0)]), None)
-        return list(self._stored_but(self._asked)) if unasked else []
+        self._is_replaying = False
+        return list(self.unmet(prior)) if next(self.unmet(prior, new), None) else []
 
-    def _filed(self, point: Array) -> Array:
-        return self.prior.wrapped(point) + 0.0
-
-    def _stored_but(self, known: Iterable[Array]) -> Iterator[Record]:
-        """The stored calls that the prior allows, apart from those at the `known` points."""
-        assert self.store is not None
-        for record in self.store.others(map(self._filed, known)):
-            if are_filed_within(self.prior, record["point"][None])[0]:
+    def unmet(self, prior: Prior, but: Sequence[Array] = ()) -> Iterator[Record]:
+        """The stored calls that `prior` allows and that have not been asked for."""
+        known = [*(answer.point for answer in self._answers.values()), *but]
+        for record in self.store.others(known) if self.store else ():
+            if are_filed_within(prior, record["point"][None])[0]:
                 yield record
-
-    def adopt(self, records: Iterable[Record]) -> list[Call]:
-        """Enter calls that were made elsewhere, where the prior allows them. They cost nothing."""
-        new = {r["point"].tobytes(): r for r in records if r["point"].tobytes() not in self._done}
-        levels = self._levels([record["point"] for record in new.values()])
-        adopted = {
-            key: self._enter(record["point"], False, self._upgrade(record), level)
-            for (key, record), level in zip(new.items(), levels, strict=True)
-            if np.isfinite(level)
-        }
-        self._done |= adopted
-        self._free += len(adopted)
-        return list(adopted.values())
-
-    def borrow(self, records: Iterable[Record]) -> list[Call]:
-        self.borrowed.update(calls := self.adopt(records))
-        return calls
-
-    def within(self, prior: Prior, background: Density) -> Self:
-        """A ledger with another `background`, for a part of this one's `prior`.
-
-        It starts with the calls that lie there, and makes new ones through this ledger.
-        """
-
-        def source(points: Sequence[Array], first: bool) -> Iterator[tuple[int, Record]]:
-            return enumerate(call.record() for call in self(np.array(points)))
-
-        budget = None if self.budget is None else int(self.remaining)
-        part = type(self)(source, prior, background=background, budget=budget)
-        part.slow_first, points = self.slow_first, prior.into_bounds(points_of(self.all))
-        for call, point, level in zip(self.all, points, background(points), strict=True):
-            if np.isfinite(level):
-                logpost = -np.inf if call.failure else float(call.loglikes.sum() + level)
-                part._done[point.tobytes()] = replace(call, point=point, logpost=logpost)
-        part._free = len(part._done)
-        return part
-
-    def stored_near(self, point: Array, tolerance: Array) -> Array:
-        """`point`, or that of a stored call which differs from it by less than `tolerance`."""
-        if self.store is None or self.store.has(self._filed(point), False):
-            return point
-        stored = (self.prior.into_bounds(r["point"]) for r in self._stored_but(self._asked))
-        return next((x for x in stored if (np.abs(x - point) < tolerance).all()), point)
 
     def failures(self) -> dict[str, int]:
         """How many calls failed, by reason; the rarer reasons are counted together."""
-        return most_common(Counter(call.failure for call in self.all if call.failure))
+        return most_common(Counter(one.failure for one in self.answers if one.failure))
 
     def close(self) -> None:
         if self._scratch:
             self._scratch.cleanup()
 
-    def _evaluate(self, points: Array, first: bool) -> list[Call]:
-        points = points + 0.0  # so that -0.0 and 0.0 are one point
-        new = {x.tobytes(): x for x in points if x.tobytes() not in self._done}
-        if len(new) > self.remaining:
-            raise DALIError(
-                f"`max_calls: {self.budget}` is too few: this build needs at least "
-                f"{len(self._done) + len(new)} calls to expand the model. Raise it."
-            )
-        levels = self._levels(list(new.values()))
-        level_at, found = dict(zip(new, levels, strict=True)), dict[bytes, Call]()
-        for key, point in new.items():
-            if self.store and (record := self.store.get(self._filed(point), first)) is not None:
-                found[key] = self._enter(point, first, self._upgrade(record), level_at[key])
-                self.reused += 1
-        missing = [point for key, point in new.items() if key not in found]
-        self.rounds += bool(new)
-        for index, record in self._source(missing, first) if missing else ():
-            if self.store:
-                self.store.put(self._filed(missing[index]), first, record)
-            key = missing[index].tobytes()
-            found[key] = self._enter(missing[index], first, record, level_at[key])
-        self._done.update({key: found[key] for key in new})
-        return [self._done[point.tobytes()] for point in points]
-
-    def _levels(self, points: list[Array]) -> Array:
-        return self._background(self.prior.into_bounds(np.array(points))) if points else np.empty(0)
-
-    def _enter(self, point: Array, first: bool, record: Record, level: float) -> Call:
-        seconds, inside = float(record["seconds"]), self.prior.into_bounds(point).copy()
+    def _answer(self, point: Array, first: bool, record: Record) -> Answer:
+        seconds = float(record["seconds"])
         self.warnings.update(record["warnings"].tolist() if "warnings" in record else ())
         if "failure" in record:
-            return Call(
-                inside, np.empty(0), -np.inf, str(record["failure"]), seconds, lambda: record
-            )
-        logpost = float(record["loglikes"].sum() + level)
-        keeper = self._keep(point, first, record)
-        return Call(inside, record["loglikes"], logpost, None, seconds, keeper)
+            return Answer(point, np.empty(0), str(record["failure"]), seconds, lambda: record)
+        return Answer(point, record["loglikes"], None, seconds, self._kept(point, first, record))
 
-    def _keep(self, point: Array, first: bool, record: Record) -> Callable[[], Record]:
+    def _kept(self, point: Array, first: bool, record: Record) -> Callable[[], Record]:
         self._bytes += size_of(record)
-        if first or self._bytes < MEMORY_BYTES:
+        if first or self._bytes < CACHE_BYTES:
             return lambda: record
-        store, point = self.store, self._filed(point)
+        store = self.store
         if store is None or not store.has(point, first):
             self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="dali")
             (store := Store(Path(self._scratch.name), listed=False)).put(point, first, record)

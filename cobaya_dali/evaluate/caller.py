@@ -18,8 +18,8 @@ from cobaya_dali.errors import DALIError, PointError
 from cobaya_dali.evaluate.agreement import Answers, change_in
 from cobaya_dali.evaluate.answers import answers_in, nudged
 from cobaya_dali.files.store import Record
-from cobaya_dali.fit.residuals import observed_in, observed_record
 from cobaya_dali.likelihoods.adapters import Adapter, OwnMoments, adapter_for
+from cobaya_dali.likelihoods.moments import observed_in, observed_record
 from cobaya_dali.model.internals import state_of
 from cobaya_dali.model.models import forecasts, prior_of
 from cobaya_dali.model.running import Outcome, Runner, reason_for
@@ -29,19 +29,27 @@ from cobaya_dali.theories.expanded_theory import ExpandedTheory
 from cobaya_dali.theories.nested import as_json
 from cobaya_dali.theories.recorder import Recorder, Unrecordable, as_numbers, providing
 
+# The vector of a theory's products, from a point and the model's inputs there.
+Predictor = Callable[[Array, Mapping[str, object]], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Service:
     """Which `likelihoods` to run, and which of them are `adapted`.
 
-    The theories that `products` describe are not run: `predict` gives their vector from a point
-    and the model's inputs there.
+    The theories that `products` describe are not run: `predict` stands in for them.
     """
 
     likelihoods: Sequence[str]
     adapted: Sequence[str]
     products: Products | None = None
-    predict: Callable[[Array, Mapping[str, Any]], Array] | None = None
+    predict: Predictor | None = None
+
+    def serves_for(self, other: "Service", *, predicting: bool) -> bool:
+        """Whether workers that hold this one need not be sent the `other`."""
+        same = (self.likelihoods, self.adapted) == (other.likelihoods, other.adapted)
+        same &= self.products is other.products
+        return same and (self.predict is other.predict or not predicting)
 
 
 class Caller:

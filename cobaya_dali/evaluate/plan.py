@@ -2,25 +2,30 @@
 
 import json
 from collections.abc import Collection, Iterator
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from cobaya.model import Model
 
-from cobaya_dali.active.stopping import default_budget
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.limits import check_size, count_monomials
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.evaluate.caller import held_in
 from cobaya_dali.files.store import Record
-from cobaya_dali.fit.part import Spec
 from cobaya_dali.likelihoods.adapters import adapter_for
 from cobaya_dali.model.models import prior_of
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
 from cobaya_dali.theories.choice import MEASURABLE, RUNS_PER_CALL, is_cheap
+
+# The default `max_calls` is a few times what a smooth problem takes: at least the first, and the
+# second for each parameter.
+LEAST_BUDGET, BUDGET_EACH = 300, 50
+# It is also so many calls for each term of a quadratic; more where a call gives a single number.
+ADAPTED_BUDGET, OPAQUE_BUDGET = 3, 8
+# A large `batch` still needs about this many rounds.
+BUDGET_ROUNDS = 10
 
 
 def check_options(model: Model, options: Options) -> None:
@@ -43,11 +48,29 @@ def check_options(model: Model, options: Options) -> None:
     check_size(min(filter(None, sizes), default=len(names)), options.order or 2)
 
 
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The likelihood `name`, at place `index` of a call's loglikes.
+
+    It depends on the sampled parameters `columns`. If `adapted`, calls hold its residuals.
+    """
+
+    name: str
+    index: int
+    columns: Array
+    adapted: bool
+
+
 class Plan:
     """Likelihoods `on_calls` are fitted to exact calls, and those `on_runs` to their own runs.
 
-    If `nested`, those runs are on the expanded `theories`. The plan follows from the options and
-    the `shared` first record alone, so a resumed run makes the same one.
+    - If the plan is `nested`, the `theories` are emulated, and those that rest on them are on runs.
+    - Any other is on runs if it is `cheap`, unless no likelihood would then be left for the calls.
+    - The rest are on calls.
+
+    The plan follows from the options and the `shared` first record alone, so a resumed run makes
+    the same one. Calls have shown that the likelihoods `unadapted` or `unserved` must do without
+    their adapter, or without the emulator.
     """
 
     def __init__(
@@ -55,41 +78,34 @@ class Plan:
         model: Model,
         options: Options,
         shared: Record,
-        unadapted: Collection[str],
-        unserved: Collection[str],
+        unadapted: Collection[str] = (),
+        unserved: Collection[str] = (),
     ) -> None:
         self.model, self.options, self.wiring = model, options, Wiring(model)
+        self.unadapted, self.unserved = unadapted, unserved
         self.held = held = held_in(shared)
         self.costs: dict[str, float] = json.loads(str(shared.get("costs", "{}")))
         self.theories: list[str] = held["theories"] if held else []
-        names = [n for n in model.likelihood if self.wiring.components([n])] or list(
-            model.likelihood
-        )
+        names = [n for n in model.likelihood if self.wiring.components([n])] or [*model.likelihood]
         self._adapted = [
             n for n in names if adapter_for(model.likelihood[n]) and n not in unadapted
         ]
         # A store of format 1 may hold products and no residuals.
         self.recorded = [name for name in self._adapted if f"{name}/constant" in shared]
+
         resting = [name for name in names if self.wiring.upstream([name]) & set(self.theories)]
         barred = {*unserved, *(held.get("unserved", ()) if held else ())}
         self._servable = [name for name in resting if name not in barred]
         self.why = self._why_nested(resting, "costs" not in shared)
         self.nested = self.why is not None
-        others = [n for n in names if n not in resting and (self.nested or n not in self._adapted)]
-        beside = max(self.costs.values(), default=0.0)
-        # A Taylor series cannot stand for a plain ln L, which then stays exact at whatever cost.
-        exact = [] if options.refine else [n for n in others if not self.wiring.upstream([n])]
-        self.cheap = [
-            n
-            for n in others
-            if (is_cheap(self._seconds([n]), beside) and self._is_light(n))
-            or (n in exact and n not in self._adapted)
-        ]
+
+        self.cheap = [name for name in names if name not in resting and self._is_cheap(name)]
+        if not self.nested and self.cheap == names:
+            self.cheap = []
         on_runs = [*self.cheap, *(self._servable if self.nested else ())]
-        if not self.nested and len(on_runs) == len(names):
-            on_runs = self.cheap = []
         self.on_runs = [self._spec(name, self._adapted) for name in names if name in on_runs]
         self.on_calls = [self._spec(name, self.recorded) for name in names if name not in on_runs]
+
         check_size(len(self.columns), options.order or 2)
         if not options.refine and (opaque := [s.name for s in self.on_calls if not s.adapted]):
             raise DALIError(
@@ -97,15 +113,16 @@ class Plan:
                 "DALI's sense. Leave out `refine: false`, or give it a `moments` method."
             )
 
-    def with_free_fits(self) -> "Plan":
-        """The same terms, of whichever order and form fit best."""
-        free = copy(self)
-        free.options = replace(self.options, order=None, form="auto")
-        return free
-
-    def _is_light(self, name: str) -> bool:
-        """Without measured costs, a likelihood is cheap only if it needs nothing else."""
-        return bool(self.costs) or not self.wiring.upstream([name])
+    def _is_cheap(self, name: str) -> bool:
+        is_adapted, stands_alone = name in self._adapted, not self.wiring.upstream([name])
+        if is_adapted and not self.nested:
+            return False
+        # A Taylor series cannot stand for a plain ln L, which then stays exact at whatever cost.
+        if not self.options.refine and stands_alone and not is_adapted:
+            return True
+        # Without measured costs, a likelihood is cheap only if it needs nothing else.
+        slowest = max(self.costs.values(), default=0.0)
+        return is_cheap(self._seconds([name]), slowest) and (bool(self.costs) or stands_alone)
 
     def _seconds(self, names: Collection[str]) -> float:
         """Of running `names`, and whatever they need that is not expanded."""
@@ -166,8 +183,11 @@ class Plan:
 
     @property
     def budget(self) -> int | None:
-        options, opaque = self.options, not all(spec.adapted for spec in self.on_calls)
-        default = default_budget(len(self.columns), opaque, options.batch)
+        """The calls for one mode. A Taylor series takes what it needs."""
+        options, count = self.options, len(self.columns)
+        each = ADAPTED_BUDGET if all(spec.adapted for spec in self.on_calls) else OPAQUE_BUDGET
+        default = max(LEAST_BUDGET, BUDGET_EACH * count, each * count_monomials(count, 2))
+        default = max(default, BUDGET_ROUNDS * options.batch)
         return options.max_calls or (default if options.refine else None)
 
     def in_words(self, workers: int) -> Iterator[str]:

@@ -6,7 +6,8 @@ import numpy as np
 from cobaya.model import Model
 
 from cobaya_dali.evaluate.agreement import MOST_REPEATS
-from cobaya_dali.evaluate.cache import Call
+from cobaya_dali.evaluate.cache import Answer
+from cobaya_dali.evaluate.caller import Caller
 from cobaya_dali.evaluate.workers import Pool
 from cobaya_dali.files.store import Record
 from cobaya_dali.model.models import prior_of
@@ -22,25 +23,25 @@ DISTANCES = (1.0, 4.0, 12.0)
 DRAWS = 200
 
 
-def prove_workers(pool: Pool, model: Model, start: Call, first: Record) -> None:
+def prove_workers(pool: Pool[Caller], model: Model, start: Answer, first: Record) -> None:
     """Have every other process repeat calls that this one makes around `start`."""
     if pool.is_alone:
         return
     prior, rng, known = prior_of(model), np.random.default_rng(0), list[Record]()
-    steps, centre = probe_steps(model, prior, None, np.empty(0)), prior.wrapped(start.point)
+    steps, centre = probe_steps(model, prior, None, np.empty(0)), start.point
     # The start itself is the last resort, beside a model's failures or a prior's cuts.
     for distance in (*DISTANCES, 0.0):
         moves = distance * rng.normal(size=(DRAWS, len(steps))) @ steps
         trials = prior.wrapped(centre + np.where(prior.allows(centre + moves)[:, None], moves, 0))
         point = trials[np.any(trials != centre, axis=1).argmax()]
         # Where a call may hang, a worker goes first.
-        if pool.timeout and pool.one("repeat", point, first) is None:
+        if pool.timeout and pool.one(Caller.repeat, point, first) is None:
             continue
-        if "failure" not in (record := pool.here("repeat", point, first)):
+        if "failure" not in (record := pool.here(Caller.repeat, point, first)):
             known.append(record | {"point": point})
         # On a plateau, too, any two models agree.
         tells = any((one["loglikes"] != start.loglikes).any() for one in known)
         if len(known) == MOST_REPEATS or (tells and start.seconds > SLOW_SECONDS):
             break
     log.info("Each worker repeats %d of this process's calls, to show its model.", len(known))
-    pool.everywhere("prove", pool.model.name, known, first)
+    pool.everywhere(Caller.prove, pool.model.name, known, first)

@@ -4,6 +4,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate.agreement import MOST_REPEATS, Answers, change_in, well_apart
 from cobaya_dali.evaluate.answers import answers_in, nudged, products_in
-from cobaya_dali.evaluate.cache import Call, are_filed_within
-from cobaya_dali.evaluate.caller import Service
+from cobaya_dali.evaluate.cache import Answer, are_filed_within
+from cobaya_dali.evaluate.caller import Caller, Service
 from cobaya_dali.evaluate.earlier import Earlier
+from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.evaluate.plan import Plan
-from cobaya_dali.evaluate.runs import SAME_CHI2, blank_products, run_served
-from cobaya_dali.evaluate.session import Ledger
+from cobaya_dali.evaluate.runs import SAME_CHI2, blank_products
+from cobaya_dali.evaluate.session import Session
 from cobaya_dali.evaluate.stored import Index
 from cobaya_dali.evaluate.translation import Translation, Unusable
 from cobaya_dali.files.store import Record, Store
@@ -34,22 +36,33 @@ RETUNED_SHARE, RETUNED_REST = 0.01, 2e-3
 
 
 class Borrower:
-    """Enters into the `ledger` what earlier runs have computed. `first` is its own first call."""
+    """Enters into the `session`'s cache what earlier runs have computed.
 
-    def __init__(self, ledger: Ledger, plan: Plan, first: Call, rng: np.random.Generator) -> None:
-        self._ledger, self._plan, self._first, self._rng = ledger, plan, first, rng
-        self._calls, self._prior, self._shared = ledger.calls, ledger.calls.prior, ledger.shared
+    `first` is its own first call. The `objective` pays for the calls that check the others.
+    """
 
-    def borrow(self, run: Earlier) -> tuple[list[Call], list[Store]]:
+    def __init__(
+        self,
+        session: Session,
+        plan: Plan,
+        objective: Objective,
+        first: Call,
+        rng: np.random.Generator,
+    ) -> None:
+        self._session, self._plan, self._first, self._rng = session, plan, first, rng
+        self._objective, self._prior = objective, objective.prior
+        self._cache, self._shared = session.cache, session.shared
+
+    def borrow(self, run: Earlier) -> tuple[list[Answer], list[Store]]:
         """The calls, and those of the run's stores that are of this very model."""
-        calls, borrowed, same, reasons = self._calls, list[Call](), list[Store](), list[str]()
-        own = calls.store and calls.store.folder.resolve()
+        cache, borrowed, same, reasons = self._cache, list[Answer](), list[Store](), list[str]()
+        own = cache.store and cache.store.folder.resolve()
         for store in (store for store in run.stores if store.folder.resolve() != own):
             skipped = Counter[str]()
             try:
-                if (room := MOST_BORROWED - len(calls.borrowed)) > 0:
+                if (room := MOST_BORROWED - len(cache.borrowed)) > 0:
                     is_same, records = self._records(store, skipped)
-                    borrowed += calls.borrow(list(islice(records, room)))
+                    borrowed += cache.adopt(list(islice(records, room)), borrowed=True)
                     same += [store] * is_same
                 if room <= 0 or next(records, None):
                     reasons.append("the rest, which a fit does not need")
@@ -69,7 +82,7 @@ class Borrower:
             raise Unusable("none of them has an answer")
         if "about" not in first:
             raise Unusable("its store does not say which parameters its calls are of")
-        names, identity = json.loads(str(first["about"]))["names"], self._ledger.identity
+        names, identity = json.loads(str(first["about"]))["names"], self._session.identity
         kinds = (sorted(answers_in(record, record)) for record in (first, self._shared))
         is_alike = next(kinds) == next(kinds) and names == list(self._prior.names)
         is_alike &= all(str(first.get(k)) == str(self._shared.get(k)) for k in ("layout", "held"))
@@ -98,15 +111,15 @@ class Borrower:
         rows = np.flatnonzero(are_filed_within(prior, points))
         if not len(rows):
             raise Unusable("the prior excludes them all")
-        made = [call for call in self._calls.all if call not in self._calls.borrowed]
+        made = [one.point for one in self._cache.answers if one not in self._cache.borrowed]
         common = [j for j, name in enumerate(prior.names) if name in names]
-        called = {prior.wrapped(call.point)[common].tobytes(): call.point for call in made}
+        called = {point[common].tobytes(): point for point in made}
         known = {
             i: called[key]
             for i, x in enumerate(points[rows])
             if (key := x[common].tobytes()) in called
         }
-        count = int(min(MOST_REPEATS, len(known) + self._calls.remaining // 2))
+        count = int(min(MOST_REPEATS, len(known) + self._objective.remaining // 2))
         if not count:
             raise Unusable("`max_calls` leaves no call to check them")
         chosen = well_apart(points[rows], index.loglikes[rows], count, list(known))
@@ -130,9 +143,9 @@ class Borrower:
             point, record = twins[row][1], None
             if times:
                 point = nudged(self._prior.wrapped(point), times, self._prior)
-                record = self._ledger.pool.one("repeat", point, self._shared)
+                record = self._session.pool.one(Caller.repeat, point, self._shared)
             else:
-                record = self._calls(point[None])[0].record()
+                record = self._objective(point[None])[0].record()
             return (ours or theirs)(record) if record and "failure" not in record else {}
 
         return change_in([theirs(record) for record, _ in twins], repeat, shares)
@@ -157,7 +170,7 @@ class Borrower:
 
         require_same(twins, RETUNED_SHARE)
         if translation.retuned:
-            new, old = ours(self._calls(twins[0][1][None])[0].record()), theirs(twins[0][0])
+            new, old = ours(self._objective(twins[0][1][None])[0].record()), theirs(twins[0][0])
             for key in (key for key in translation.retuned if key in new):
                 translation.asked(offset)[key][...] = np.nan_to_num(new[key] - old[key])
             require_same(twins, RETUNED_REST)
@@ -179,10 +192,12 @@ class Borrower:
 
     def _run(self, points: Array, vectors: Array) -> list[Record]:
         """All the likelihoods, on this run's own layout of products."""
-        plan, pool = self._plan, self._ledger.pool
-        products = blank_products(self._shared, plan)
-        pool.everywhere("serve", Service(list(plan.model.likelihood), plan.recorded, products))
-        return run_served(pool, self._prior.wrapped(points), False, vectors, brief=False)
+        return self._session.server(self._service, self._prior.wrapped(points), vectors=vectors)
+
+    @cached_property
+    def _service(self) -> Service:
+        plan = self._plan
+        return Service([*plan.model.likelihood], plan.recorded, blank_products(self._shared, plan))
 
     def _points(self, theirs: Array, names: Sequence[str], *, scatter: bool) -> Array:
         """A parameter that is new may `scatter` about the start, since no theory depends on it."""

@@ -1,15 +1,14 @@
-"""Setting up the workers, the store and the ledger of exact calls for a Cobaya model."""
+"""A Cobaya model made ready to be called: its workers, its store and its cache."""
 
 import json
 import logging
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import dill
 import numpy as np
@@ -18,113 +17,95 @@ from cobaya.model import Model
 from threadpoolctl import threadpool_limits
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.cache import Call, describe, size_of
+from cobaya_dali.errors import DALIError, describe
+from cobaya_dali.evaluate.cache import Answer, Cache, size_of
 from cobaya_dali.evaluate.caller import Caller
 from cobaya_dali.evaluate.legacy import upgraded
 from cobaya_dali.evaluate.proof import prove_workers
+from cobaya_dali.evaluate.server import Server
 from cobaya_dali.evaluate.stored import StoreFinder
-from cobaya_dali.evaluate.watch import WatchedCalls
 from cobaya_dali.evaluate.workers import MPIPool, Pool, ProcessPool
 from cobaya_dali.files.paths import require_writable
 from cobaya_dali.files.store import Identity, Record, timed_out
+from cobaya_dali.likelihoods.adapters import Adapter
 from cobaya_dali.model.identity import identity_of
 from cobaya_dali.model.models import detached, info_of, make_model, prior_of
-from cobaya_dali.model.start import starting_points
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
+from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.progress import Progress
 
 log = logging.getLogger("dali")
 
-# The store must have room for so many calls.
+# The store must have room for so many calls, which is what a small problem takes.
 EXPECTED_CALLS = 60
 # The methods of a `Caller` that are so many and so cheap that a hanging one is interrupted, if it
 # can be, and does not cost a new process.
-INTERRUPTED = ("run", "loglikes")
+INTERRUPTED = (Caller.run, Caller.loglikes)
 
 
-@dataclass(eq=False)
-class Tally:
-    """The runs of the likelihoods, and for whom the workers are `serving` which products."""
+@dataclass(frozen=True, eq=False)
+class Session:
+    """The `cache` makes the exact calls of `model`, and the `server` runs its likelihoods alone.
 
-    made: int = 0
-    seconds: float = 0.0
-    warnings: Counter[str] = field(default_factory=Counter)
-    timed_out: list[Array] = field(default_factory=list)
-    serving: tuple[Any, Any] = (None, None)
-
-
-@dataclass(eq=False)
-class Ledger:
-    """The exact `calls` of `model`. `shared` is the first record, which holds what they share."""
+    `shared` is the first record, which holds what all calls share; `begin` fills it. `repeats`
+    counts the stored calls that were made again, to see that they are of this model.
+    """
 
     model: Model
-    pool: Pool
-    calls: WatchedCalls
+    prior: Prior
+    pool: Pool[Caller]
+    cache: Cache
+    server: Server
     shared: Record
     identity: Identity
-    # Stored calls that were made again, to see that they are of this model.
-    repeats: int = 0
-    tally: Tally = field(default_factory=Tally)
+    repeats: int
     started: float = field(default_factory=time.perf_counter)
 
-    def begin(self, points: Iterable[Array], cure: str) -> Call:
-        """The first of `points` at which the model answers."""
-        calls, tried = self.calls, list[Call]()
+    @property
+    def adapters(self) -> Mapping[str, Adapter]:
+        return self.pool.model.adapters
+
+    def begin(self, points: Iterable[Array], cure: str, most: int | None = None) -> Answer:
+        """At the first of `points`, of so many at `most`, at which the model answers."""
+        store, tried = self.cache.store, list[Answer]()
         # All calls of a store must be recorded alike, so its first call has the word.
-        if record := calls.store and calls.store.first:
+        if record := store and store.first:
             self._share(upgraded(self.model, record, record))
-        for point in points:
-            tried.append(call := calls(point[None])[0] if self.shared else calls.begin(point))
-            if not call.failure:
-                if not self.shared:
-                    self._share(call.record())
-                    if calls.store:
-                        calls.store.forget_outputs(self.identity)
-                        require_writable(calls.store.folder, EXPECTED_CALLS * size_of(self.shared))
-                prove_workers(self.pool, self.model, call, self.shared)
-                return call
-            if not calls.remaining:
-                break
+        for point in islice(points, most):
+            (answer,) = self.cache(self.prior.wrapped(point[None]), first=not self.shared)
+            if answer.failure:
+                tried.append(answer)
+                continue
+            if not self.shared:
+                self._share(answer.record())
+                if store:
+                    store.forget_outputs(self.identity)
+                    require_writable(store.folder, EXPECTED_CALLS * size_of(self.shared))
+            prove_workers(self.pool, self.model, answer, self.shared)
+            return answer
         if not tried:
             raise DALIError(
                 "The priors exclude every starting point. Give a `ref` that they allow."
             )
         others = f", and at {len(tried) - 1} other starting points" if len(tried) > 1 else ""
         raise DALIError(
-            f"The model fails at {describe(calls.prior.names, tried[0].point)}: {tried[0].failure}"
+            f"The model fails at {describe(self.prior.names, tried[0].point)}: {tried[0].failure}"
             f"{others}. {cure}"
         )
 
-    def start(self, rng: np.random.Generator, guess: Mapping[str, float] | None = None) -> Call:
-        prior = self.calls.prior
-
-        def centred() -> Iterator[Array]:
-            for point in list(starting_points(self.model, prior, rng, guess or {})):
-                self.calls.centre_on(point)
-                yield point
-
-        return self.begin(centred(), "Mend the model, or move `fiducial` or `ref`.")
-
     def _share(self, record: Record) -> None:
         self.shared.update(record)
-        self.pool.everywhere("prime", record)
+        self.pool.everywhere(Caller.prime, record)
 
 
 @contextmanager
 def calling(
-    model: Model,
-    options: Options,
-    root: Path | None,
-    *,
-    expand: Any,
-    natural: bool,
-) -> Iterator[Ledger | None]:
-    """Yield the ledger, whose store is under `root`.
+    model: Model, options: Options, root: Path | None, expand: Sequence[str] | bool | None
+) -> Iterator[Session | None]:
+    """Yield the session, whose store is under `root`. `expand` is as for `Caller`.
 
-    `expand` is as for `Caller`. With `natural`, a call's log-posterior is in the prior's natural
-    coordinates. Under MPI the other ranks serve the ledger, and get None when it closes.
+    Under MPI the other ranks serve it, and get None when it closes.
     """
     with (
         closing(_pool(model, partial(Caller, expand=expand), options)) as pool,
@@ -135,18 +116,18 @@ def calling(
             yield None
             return
         identity = identity_of(model, expand) if root or options.reuse else Identity({}, {})
-        finder = StoreFinder(model, identity, options, partial(pool.one, "repeat"))
+        finder = StoreFinder(model, identity, options, partial(pool.one, Caller.repeat))
         store = finder.store_in(root) if root else None
-        if store and options.timeout:
-            store.timeout = options.timeout
         prior, slow_first = prior_of(model), Wiring(model).slow_first()
         bar = stack.enter_context(Progress("Model calls", options.max_calls, "calls"))
 
         def source(points: Sequence[Array], first: bool) -> Iterator[tuple[int, Record]]:
             # Fast parameters then change under cached slow ones.
             order = sorted(range(len(points)), key=lambda i: tuple(points[i][slow_first]))
-            tasks = [(prior.wrapped(points[i]), first) for i in order]
-            answers = [(0, pool.one("call", *tasks[0]))] if first else pool.map("call", tasks)
+            tasks = [(points[i], first) for i in order]
+            answers = (
+                [(0, pool.one(Caller.call, *tasks[0]))] if first else pool.map(Caller.call, tasks)
+            )
             for index, record in answers:
                 bar.update()
                 record = record or timed_out(options.timeout or 0)
@@ -156,20 +137,11 @@ def calling(
                 yield order[index], record
 
         shared: Record = {}
-        calls = WatchedCalls(
-            source,
-            prior,
-            background=prior.height if natural else prior,
-            store=store,
-            budget=options.max_calls,
-            upgrade=partial(upgraded, model, shared),
-        )
-        calls.slow_first = slow_first
-        stack.enter_context(closing(calls))
+        cache = stack.enter_context(closing(Cache(source, store, partial(upgraded, model, shared))))
         # One thread is faster at these sizes, and gives the same bits for any number of workers.
         stack.enter_context(threadpool_limits(1))
         try:
-            yield Ledger(model, pool, calls, shared, identity, finder.repeats)
+            yield Session(model, prior, pool, cache, Server(pool), shared, identity, finder.repeats)
         except KeyboardInterrupt:
             if store:
                 log.warning("Interrupted. The finished calls are kept in %s.", store.folder.parent)
@@ -179,7 +151,7 @@ def calling(
                 store.forget_outputs(identity)
 
 
-def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options) -> Pool:
+def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options) -> Pool[Caller]:
     under_mpi = mpi.more_than_one_process()
     if under_mpi and options.workers > 1 and mpi.is_main_process():
         log.warning("`workers` is not used under MPI: each rank is one worker.")

@@ -11,7 +11,7 @@ from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate import legacy
-from cobaya_dali.evaluate.agreement import MOST_REPEATS, change_in, well_apart
+from cobaya_dali.evaluate.agreement import MOST_REPEATS, Answers, change_in, well_apart
 from cobaya_dali.evaluate.answers import answers_in, nudged
 from cobaya_dali.evaluate.cache import are_filed_within
 from cobaya_dali.files.paths import require_writable
@@ -65,7 +65,7 @@ class StoreFinder:
     ) -> None:
         self._model, self._identity, self._options = model, identity, options
         self._repeat, self._prior = repeat, prior_of(model)
-        self.repeats = 0
+        self.repeats, self._indices = 0, dict[Store, Index]()
 
     def store_in(self, root: Path) -> Store:
         """The one under `root` whose calls this model repeats, or else a new one."""
@@ -76,6 +76,7 @@ class StoreFinder:
             if reason := store.difference(self._identity) or self._change_in(store):
                 reasons.append((self.repeats > made, store, reason))
                 continue
+            has_mended = self._has_mended(store)
             log.info(
                 "The model still gives its stored answers, as %d repeated calls show.",
                 self.repeats - made,
@@ -83,7 +84,7 @@ class StoreFinder:
             if not store.is_described:
                 legacy.refile(store, self._prior)
                 store.claim(self._identity)
-            return store
+            return store.retrying(self._options.timeout, failures=has_mended)
         # A difference that only a call could show is a surprise, and the one to tell of.
         for unforeseen, store, reason in sorted(reasons, key=lambda row: not row[0])[:1]:
             log.log(
@@ -91,7 +92,27 @@ class StoreFinder:
                 "The %d calls in %s are set aside, as those of another model: %s. They are kept.",
                 *(store.size, store.folder, reason),
             )
-        return Store.beside(stores, root, self._identity)
+        new = Store.beside(stores, root, self._identity)
+        return new.retrying(self._options.timeout, failures=False)
+
+    def _index(self, store: Store) -> Index:
+        if store not in self._indices:
+            whole = Index.of(store, len(self._prior.names))
+            self._indices[store] = whole.where(partial(are_filed_within, self._prior))
+        return self._indices[store]
+
+    def _called(self, point: Array, first: Record) -> Answers:
+        self.repeats += 1
+        return answers_in(self._repeat(point, first), first)
+
+    def _has_mended(self, store: Store) -> bool:
+        """Whether the model now answers at a stored failure."""
+        index, first = self._index(store), store.first
+        if mended := bool(
+            first and len(index.failed) and self._called(index.nearest_failure(), first)
+        ):
+            log.warning("The model now answers where it failed, so its stored failures are void.")
+        return mended
 
     def _change_in(self, store: Store) -> str | None:
         model, prior = self._model, self._prior
@@ -99,8 +120,7 @@ class StoreFinder:
             return "none of them has an answer"
         if not (store.is_described or legacy.suits(first, model, self._options)):
             return "they hold other parameters, likelihoods or products"
-        index = Index.of(store, len(prior.names)).where(partial(are_filed_within, prior))
-        if not len(index.points):
+        if not len((index := self._index(store)).points):
             return "the prior excludes them all"
         # A forecast must visit its fiducial anyway, and its first call was there.
         start = np.flatnonzero((index.points == first["point"]).all(axis=1))
@@ -110,17 +130,8 @@ class StoreFinder:
         )
         records = filter(None, (store.get(point, False) for point in index.points[rows]))
         known = [legacy.upgraded(model, first, record) for record in records]
-
-        def called(point: Array) -> Record | None:
-            self.repeats += 1
-            return self._repeat(point, first)
-
-        if change := change_in(
+        change = change_in(
             [answers_in(record, first) for record in known],
-            lambda row, times: answers_in(called(nudged(known[row]["point"], times, prior)), first),
-        ):
-            return f"this one {change}"
-        if len(index.failed) and answers_in(called(index.nearest_failure()), first):
-            log.warning("The model now answers where it failed, so its stored failures are void.")
-            store.retries_failures = True
-        return None
+            lambda row, times: self._called(nudged(known[row]["point"], times, prior), first),
+        )
+        return change and f"this one {change}"

@@ -1,11 +1,14 @@
-"""A ledger that stops a build whose plan its calls have shown to be wrong."""
+"""The checks on every call, which restart a run whose plan has been shown to be wrong."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.evaluate.cache import Call, Calls
+from cobaya_dali.evaluate.cache import Answer
 from cobaya_dali.files.store import Record
+
+# An adapter may miss -2 ln L by so much, plus that share of its size: rounding, and no more.
+ADAPTER_CHI2, ADAPTER_SHARE = 1e-4, 1e-8
 
 
 @dataclass
@@ -24,35 +27,36 @@ class Diverged(Exception):
     records: list[Record]
 
 
-class WatchedCalls(Calls):
+@dataclass(frozen=True, eq=False)
+class Watch:
     """`constants` hold each adapter's offset from its likelihood, which no call may change.
 
-    The likelihoods `served` need the products of every call.
+    The likelihoods `served` need the products of every call. A run that `takes_over` is handed the
+    rest of its store as soon as it parts from it.
     """
 
-    constants: Mapping[str, Array] = {}
+    constants: Mapping[str, Array] = field(default_factory=dict)
     served: Sequence[str] = ()
-    takes_over = False
+    takes_over: bool = False
 
-    def __call__(self, points: Array) -> list[Call]:
-        if self.takes_over and (records := self.left_over(points)):
-            raise Diverged(records)
-        return self.checked(super().__call__(points))
+    @classmethod
+    def of(cls, first: Record, adapted: Iterable[str], served: Sequence[str]) -> "Watch":
+        return cls({name: first[f"{name}/constant"] for name in adapted}, served)
 
-    def checked(self, calls: list[Call]) -> list[Call]:
-        for call in calls if self.constants or self.served else ():
-            record = call.record()
+    def check(self, answers: Iterable[Answer]) -> None:
+        for answer in answers if self.constants or self.served else ():
+            record = answer.record()
             if self.served and "trouble" in record:
                 raise Replan(
                     f"No theory can be expanded, as {record['trouble']}", unserved=self.served
                 )
-            for name, (expected, size) in self.constants.items() if not call.failure else ():
+            for name, (expected, size) in self.constants.items() if not answer.failure else ():
                 found, other = record[f"{name}/constant"]
-                if not (mismatch := abs(found - expected)) <= 1e-4 + 1e-8 * (size + other):
+                mismatch = abs(found - expected)
+                if not mismatch <= ADAPTER_CHI2 + ADAPTER_SHARE * (size + other):
                     by = f"by {mismatch:.3g}" if mismatch == mismatch else "altogether"
                     raise Replan(
                         f"The adapter of '{name}' misses its -2 ln L {by}, so that likelihood is "
                         "not the Gaussian it seems to be, and its own ln L is fitted",
                         unadapted=[name],
                     )
-        return calls

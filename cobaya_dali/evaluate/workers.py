@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import loky
 import numpy as np
@@ -16,36 +16,43 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from cobaya_dali.errors import DALIError
 
+M = TypeVar("M")
+R = TypeVar("R")
+P = ParamSpec("P")
+# A method of the model, which workers look up by its name; and its arguments.
+Method = Callable[..., Any]
 Task = tuple[Any, ...]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # A task that has not heeded its signal after so long is in compiled code.
 SIGNAL_SECONDS = 1.0
 
 
-class Pool:
+class Pool(Generic[M]):
     """Runs tasks on `model` in this process. Subclasses spread them out."""
 
     size, is_alone = 1, True
     timeout: float | None = None
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: M) -> None:
         self.model = model
         self._controller = ThreadpoolController()
         # The package's own algebra runs on one thread; the model keeps those that it had.
         self._model_threads = {i["prefix"]: i["num_threads"] for i in self._controller.info()}
 
-    def here(self, method: str, *arguments: Any) -> Any:
+    def here(self, method: Callable[Concatenate[M, P], R], *given: P.args, **named: P.kwargs) -> R:
         with self._controller.limit(limits=self._model_threads):
-            return getattr(self.model, method)(*arguments)
+            return method(self.model, *given, **named)
 
-    def one(self, method: str, *arguments: Any) -> Any:
-        """Run a single task, in whichever process is quickest to answer."""
+    def one(self, method: Callable[..., R], *arguments: object) -> R | None:
+        """Run a single task, in whichever process is quickest to answer. None if it is late."""
         return self.here(method, *arguments)
 
-    def everywhere(self, method: str, *arguments: Any) -> None:
+    def everywhere(self, method: Method, *arguments: object) -> None:
         self.here(method, *arguments)
 
-    def map(self, method: str, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    def map(
+        self, method: Callable[..., R], tasks: Sequence[Task]
+    ) -> Iterator[tuple[int, R | None]]:
         """Yield (index, result) as tasks finish. Neighbouring tasks tend to share a worker."""
         for index, task in enumerate(tasks):
             yield index, self.here(method, *task)
@@ -61,7 +68,7 @@ def threads_for(processes: int) -> int:
     return min(int(chosen), share) if chosen.isdigit() else share
 
 
-class ProcessPool(Pool):
+class ProcessPool(Pool[M]):
     """Worker processes, each with its own model from `factory`.
 
     The result of a task that outlasts `timeout` is None, and its worker is replaced: a compiled
@@ -71,16 +78,16 @@ class ProcessPool(Pool):
 
     def __init__(
         self,
-        model: Any,
-        factory: Callable[[], Any],
+        model: M,
+        factory: Callable[[], M],
         size: int,
         timeout: float | None,
-        interrupted: Collection[str] = (),
+        interrupted: Collection[Method] = (),
     ) -> None:
         super().__init__(model)
         self.size, self._factory, self.timeout = size, factory, timeout
         self.is_alone, self._interrupted = False, interrupted
-        self._told: dict[str, Task] = {}
+        self._told: dict[Method, Task] = {}
         self._setup: list[futures.Future[Any]] = []
         # One executor for each worker, to choose which of them gets a task.
         self._executors = [self._started() for _ in range(size)]
@@ -93,18 +100,20 @@ class ProcessPool(Pool):
         self._setup += [executor.submit(_run_in_worker, *order) for order in self._told.items()]
         return executor
 
-    def one(self, method: str, *arguments: Any) -> Any:
+    def one(self, method: Callable[..., R], *arguments: object) -> R | None:
         if not self.timeout:
             return self.here(method, *arguments)
         return dict(self.map(method, [arguments]))[0]
 
-    def everywhere(self, method: str, *arguments: Any) -> None:
+    def everywhere(self, method: Method, *arguments: object) -> None:
         super().everywhere(method, *arguments)
         self._told[method] = arguments
         with _reporting_deaths():
             self._setup += [e.submit(_run_in_worker, method, arguments) for e in self._executors]
 
-    def map(self, method: str, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    def map(
+        self, method: Callable[..., R], tasks: Sequence[Task]
+    ) -> Iterator[tuple[int, R | None]]:
         queues = [deque(part) for part in np.array_split(np.arange(len(tasks)), self.size)]
         running: dict[futures.Future[Any], tuple[int, int, float]] = {}
         alarm = self.timeout if method in self._interrupted else None
@@ -170,7 +179,7 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _run_in_worker(method: str, arguments: Task, alarm: float | None = None) -> Any:
+def _run_in_worker(method: Method, arguments: Task, alarm: float | None = None) -> Any:
     """The result, or None if it takes longer than `alarm` seconds."""
     if not (alarm and hasattr(signal, "setitimer")):
         return _captured(_worker_model, method, arguments).unwrap()
@@ -206,22 +215,22 @@ class _Outcome:
         return self.value
 
 
-def _captured(model: Any, method: str, arguments: Task) -> _Outcome:
+def _captured(model: Any, method: Method, arguments: Task) -> _Outcome:
     try:
-        return _Outcome(getattr(model, method)(*arguments))
+        return _Outcome(method(model, *arguments))
     except DALIError as error:
         return _Outcome(error=str(error))
     except (Exception, SystemExit) as error:
         return _Outcome(error=f"The model raised {type(error).__name__}: {error}")
 
 
-class MPIPool(Pool):
+class MPIPool(Pool[M]):
     """MPI ranks, each with its own model. Rank 0 leads and works too; the others `serve`.
 
     A rank that has a `helper` passes its tasks on to that.
     """
 
-    def __init__(self, model: Any, communicator: Any, helper: Pool | None = None) -> None:
+    def __init__(self, model: M, communicator: Any, helper: Pool[M] | None = None) -> None:
         self._communicator, self._helper = communicator, helper
         self.size = communicator.Get_size()
         self.is_alone, self.timeout = False, helper.timeout if helper else None
@@ -229,27 +238,29 @@ class MPIPool(Pool):
         self._limits = threadpool_limits(threads_for(communicator.allgather(host).count(host)))
         super().__init__(model)
 
-    def one(self, method: str, *arguments: Any) -> Any:
+    def one(self, method: Callable[..., R], *arguments: object) -> R | None:
         return (
             self._helper.one(method, *arguments) if self._helper else self.here(method, *arguments)
         )
 
-    def told(self, method: str, *arguments: Any) -> None:
+    def told(self, method: Method, *arguments: object) -> None:
         (self._helper.everywhere if self._helper else self.here)(method, *arguments)
 
     def serve(self) -> None:
         while (order := self._communicator.scatter(None)) is not None:
             self._communicator.gather(self._obey(order))
 
-    def everywhere(self, method: str, *arguments: Any) -> None:
-        for outcome in self._round([("told", method, *arguments)] * self.size):
+    def everywhere(self, method: Method, *arguments: object) -> None:
+        for outcome in self._round([(MPIPool.told, method, *arguments)] * self.size):
             outcome.unwrap()
 
-    def map(self, method: str, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    def map(
+        self, method: Callable[..., R], tasks: Sequence[Task]
+    ) -> Iterator[tuple[int, R | None]]:
         shares = np.array_split(np.arange(len(tasks)), self.size)
         for turn in range(len(shares[0])):
             indices = [int(share[turn]) for share in shares if turn < len(share)]
-            orders: list[Task] = [("one", method, *tasks[index]) for index in indices]
+            orders: list[Task] = [(MPIPool.one, method, *tasks[index]) for index in indices]
             outcomes = self._round(orders + [()] * (self.size - len(orders)))
             pairs = zip(indices, outcomes, strict=False)
             for index, outcome in sorted(pairs, key=lambda pair: pair[1].error is not None):

@@ -17,8 +17,8 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.files.paths import PathName, locate, replacing
 
 FORMAT = "cobaya_dali surrogate"
-# Version 2 added types, and fields whose defaults give version 1 its meaning.
-VERSION = 2
+# Each version adds types, and fields whose defaults give the earlier ones their meaning.
+VERSION = 3
 MAX_BYTES = 1_000_000_000
 
 T = TypeVar("T")

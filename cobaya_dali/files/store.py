@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -50,12 +51,15 @@ class Store:
 
     def __init__(self, folder: Path, *, listed: bool = True) -> None:
         self.folder = folder
-        # A call that was given up sooner than this deserves another try.
-        self.timeout = math.inf
-        # All failed calls do, once one of them has been seen to answer.
-        self.retries_failures = False
+        self._timeout, self._retries_failures = math.inf, False
         # Another run may be adding to the folder, and must not steer this one.
         self._present = sorted(folder.glob("[!.]*.npz")) if listed else []
+
+    def retrying(self, timeout: float | None, *, failures: bool) -> "Store":
+        """One that forgets calls which were given up before `timeout`, and all `failures` if so."""
+        other = copy(self)
+        other._timeout, other._retries_failures = timeout or math.inf, failures
+        return other
 
     @property
     def size(self) -> int:
@@ -148,7 +152,7 @@ class Store:
         if record is None or "failure" not in record:
             return record
         retried = (
-            record["seconds"] < self.timeout if has_timed_out(record) else self.retries_failures
+            record["seconds"] < self._timeout if has_timed_out(record) else self._retries_failures
         )
         return None if retried else record
 

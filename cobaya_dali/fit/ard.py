@@ -1,12 +1,17 @@
-"""Learning the penalty of a polynomial fit, by maximising the evidence.
+"""Bayesian linear regression with automatic relevance determination (MacKay 1992).
 
-The penalty is a Gaussian prior on the coefficients. Its logarithm is linear in a monomial's
-powers, so a few numbers say how far each variable stays linear.
+The weighted values are y = Φ c + noise, and each coefficient has a Gaussian prior of variance
+v = exp(traits @ penalty) times the noise's. A monomial's traits are its degree and its powers, so
+a few numbers say how far each variable stays linear. They maximise the marginal likelihood,
+
+    -2 ln p(y) = N ln(yᵀ K⁻¹ y) + ln det K + constant,    K = I + Φ diag(v) Φᵀ,
+
+in which the level of the noise has been profiled out.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,10 +23,15 @@ from cobaya_dali.core.polynomial import Basis, factor_table, powers_in
 
 # The weakest penalty, relative to the data, that keeps the normal equations definite.
 LOG_VARIANCE_CAP = 28.0
+# The hyperprior of the shared traits: linear terms, curved ones, each further degree, its square,
+# and the count of orderings. The first two are free in effect; higher terms are expected to shrink.
+PENALTY_CENTRE, PENALTY_WIDTHS = (16.0, 9.0, -3.0, 0.0, 1.0), (30.0, 30.0, 5.0, 1.0, 1.0)
+# That of each variable's own traits, about 0: one may curve 20 times more than another, in variance.
+VARIABLE_WIDTH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class Weighted:
     """Calls at `points` with `weights`, and their `values` times those weights."""
 
     points: Array
@@ -31,22 +41,24 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class LeaveOneOut:
-    """`leftover` maps weighted values to what a fit leaves of them; `slack` is its diagonal."""
+    """Cross-validation in closed form: a call's miss is (y - H y) / (1 - h), for the hat matrix H.
+
+    `leftover` applies I - H to weighted values, and `unexplained` (N,) is its diagonal, 1 - h.
+    """
 
     leftover: Callable[[Array], Array]
-    slack: Array
+    unexplained: Array
     weights: Array
 
-    def __call__(self, rows: Array) -> Array:
-        """Each call's values as the fit to the others predicts them, for rows as `Rows.whole`."""
-        misses = self.leftover(rows[:-1] * self.weights[:, None])
-        return (
-            rows[:-1] + rows[-1] - misses / (self.weights * np.maximum(self.slack, 1e-15))[:, None]
-        )
+    def __call__(self, anchored: Array) -> Array:
+        """Each call's values (N, n), as the fit to the others predicts them."""
+        misses = self.leftover(anchored[:-1] * self.weights[:, None])
+        shares = self.weights * np.maximum(self.unexplained, 1e-15)
+        return anchored[:-1] + anchored[-1] - misses / shares[:, None]
 
 
 def initial_penalty(variables: int) -> Array:
-    return np.concatenate([[16.0, 9.0, -3.0, 0.0, 1.0], np.zeros(2 * variables)])
+    return np.append(PENALTY_CENTRE, np.zeros(2 * variables))
 
 
 def _traits(factors: Array, variables: int) -> Array:
@@ -90,16 +102,63 @@ def _distinct(rows: Array, variables: int) -> Array:
     return rows[np.unique(rows @ digits, return_index=True)[1]]
 
 
-class Evidence:
-    """-2 ln (evidence) as a function of the penalty, with the noise level profiled out.
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The regression under one penalty, whose -2 ln (marginal likelihood) is `cost`.
 
-    It is worked out over the calls or over the monomials, whichever are fewer.
+    `root` is the inverse Cholesky factor of K if it was solved `over_calls`, and else that of the
+    coefficients' precision. `capping` (m,) is the slope of the cap on their log `variances`.
     """
 
-    def __init__(self, basis: Basis, data: Data, traits: Array | None = None) -> None:
+    cost: float
+    design: Array
+    variances: Array
+    capping: Array
+    over_calls: bool
+    root: Array
+    coefficients: Array
+    residuals: Array
+    misfit: float
+
+    @cached_property
+    def _whitened(self) -> Array:
+        return self.root @ self.design
+
+    def by_log_variance(self) -> Array:
+        """The gradient (m,) of the cost in the coefficients' log variances, before their cap."""
+        if self.over_calls:
+            determined = self.variances * np.einsum("ij,ij->j", self._whitened, self._whitened)
+        else:
+            determined = 1 - np.einsum("ij,ij->j", self.root, self.root) / self.variances
+        shrinkage = np.einsum("ij,ij->i", self.coefficients, self.coefficients) / self.variances
+        return (determined - len(self.design) * shrinkage / self.misfit) * self.capping
+
+    def by_design(self) -> Array:
+        """Its gradient (N, m) in the logarithm of each entry of the design matrix."""
+        if self.over_calls:
+            solved = self.root.T @ self._whitened * self.variances
+        else:
+            solved = self.design @ self.root.T @ self.root
+        pull = self.residuals @ self.coefficients.T * (len(self.design) / self.misfit)
+        return 2 * self.design * (solved - pull)
+
+    def leave_one_out(self, weights: Array) -> LeaveOneOut:
+        root = self.root
+        if self.over_calls:
+            return LeaveOneOut(lambda y: root.T @ (root @ y), np.square(root).sum(axis=0), weights)
+        return leaving_out(self.design @ root.T, weights)
+
+
+class MarginalLikelihood:
+    """Of `data` in a `basis`, worked out over the calls or the monomials, whichever are fewer.
+
+    The columns of the `design` (N, m) are scaled to unit length, from their `norms`.
+    """
+
+    def __init__(self, basis: Basis, data: Weighted, traits: Array | None = None) -> None:
         design = basis.at(data.points) * data.weights[:, None]
         self.norms = np.maximum(np.sqrt(np.einsum("ij,ij->j", design, design)), 1e-8)
-        self.design, self._data = design / self.norms, data
+        self.design, self._values = design / self.norms, data.values
         if traits is None and basis.kept is not None:
             traits = _traits(basis.kept, basis.variables)
         self.traits = _all_traits(basis.variables, basis.order) if traits is None else traits
@@ -107,14 +166,18 @@ class Evidence:
         if not self._over_calls:
             self._gram, self._projected = self.design.T @ self.design, self.design.T @ data.values
         self._centre = initial_penalty(basis.variables)
-        self._widths = np.concatenate([[30, 30, 5, 1, 1], np.full(2 * basis.variables, 3.0)])
+        self._widths = np.append(PENALTY_WIDTHS, np.full(2 * basis.variables, VARIABLE_WIDTH))
 
     def learn(self, start: Array, effort: int) -> Array:
         """A better penalty, from about `effort` trials."""
-        if not self._data.values.any():
+        if not self._values.any():
             return start
+
+        def cost(penalty: Array) -> tuple[float, Array]:
+            return self.with_hyperprior(penalty, self.solve(penalty))
+
         options = {"maxfun": effort, "ftol": 1e-5, "gtol": 0.05}
-        return minimize(self, start, jac=True, method="L-BFGS-B", options=options).x
+        return minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x
 
     def log_variances(self, penalty: Array) -> tuple[Array, Array]:
         """Each coefficient's log prior variance, smoothly capped, and the slope of the cap."""
@@ -122,54 +185,39 @@ class Evidence:
         capped = -np.logaddexp(-raw, -LOG_VARIANCE_CAP)
         return capped, np.exp(capped - raw)
 
-    def value(self, penalty: Array) -> float:
-        """Without the gradient, and without the prior of the penalty itself."""
-        log_variances = self.log_variances(penalty)[0]
-        self._variances, values = np.exp(log_variances), self._data.values
+    def solve(self, penalty: Array) -> Solution:
+        log_variances, capping = self.log_variances(penalty)
+        variances, values, design = np.exp(log_variances), self._values, self.design
         if self._over_calls:
-            scaled = self.design * np.sqrt(self._variances)
-            self._root, log_det = inverse_root(scaled @ scaled.T, 1.0)
-            whitened = self._root @ values
-            self._misfit, self._residuals = np.vdot(whitened, whitened), self._root.T @ whitened
-            self._coefficients = self._variances[:, None] * (self.design.T @ self._residuals)
+            scaled = design * np.sqrt(variances)
+            root, log_det = inverse_root(scaled @ scaled.T, 1.0)
+            whitened = root @ values
+            misfit, residuals = np.vdot(whitened, whitened), root.T @ whitened
+            coefficients = variances[:, None] * (design.T @ residuals)
         else:
-            self._root, log_det = inverse_root(self._gram.copy(), 1 / self._variances)
+            root, log_det = inverse_root(self._gram.copy(), 1 / variances)
             log_det += log_variances.sum()
-            self._coefficients = self._root.T @ (self._root @ self._projected)
-            self._residuals = values - self.design @ self._coefficients
-            self._misfit = np.vdot(self._residuals, self._residuals) + self._shrinkage.sum()
-        return float(len(values) * np.log(self._misfit + 1e-300) + log_det)
+            coefficients = root.T @ (root @ self._projected)
+            residuals = values - design @ coefficients
+            misfit = np.vdot(residuals, residuals) + (coefficients**2 / variances[:, None]).sum()
+        cost = float(len(values) * np.log(misfit + 1e-300) + log_det)
+        return Solution(
+            cost,
+            design,
+            variances,
+            capping,
+            self._over_calls,
+            root,
+            coefficients,
+            residuals,
+            misfit,
+        )
 
-    @property
-    def _shrinkage(self) -> Array:
-        return np.einsum("ij,ij->i", self._coefficients, self._coefficients) / self._variances
-
-    def __call__(self, penalty: Array) -> tuple[float, Array]:
-        value, deviation = self.value(penalty), (penalty - self._centre) / self._widths
-        if self._over_calls:
-            self._seen = self._root @ self.design
-            determined = self._variances * np.einsum("ij,ij->j", self._seen, self._seen)
-        else:
-            determined = 1 - np.einsum("ij,ij->j", self._root, self._root) / self._variances
-        by_monomial = determined - len(self.design) * self._shrinkage / self._misfit
-        gradient = self.traits.T @ (by_monomial * self.log_variances(penalty)[1])
-        return value + deviation @ deviation, gradient + 2 * deviation / self._widths
-
-    def by_design(self) -> Array:
-        """The latest value's gradient in the logarithm of each entry of the design matrix."""
-        if self._over_calls:
-            solved = self._root.T @ self._seen * self._variances
-        else:
-            solved = self.design @ self._root.T @ self._root
-        pull = self._residuals @ self._coefficients.T * (len(self.design) / self._misfit)
-        return 2 * self.design * (solved - pull)
-
-    def leave_one_out(self, penalty: Array) -> LeaveOneOut:
-        self.value(penalty)
-        root, weights = self._root, self._data.weights
-        if self._over_calls:
-            return LeaveOneOut(lambda y: root.T @ (root @ y), np.square(root).sum(axis=0), weights)
-        return leaving_out(self.design @ root.T, weights)
+    def with_hyperprior(self, penalty: Array, solution: Solution) -> tuple[float, Array]:
+        """The cost of its `solution` under the prior of `penalty` itself, and the gradient."""
+        deviation = (penalty - self._centre) / self._widths
+        gradient = self.traits.T @ solution.by_log_variance() + 2 * deviation / self._widths
+        return solution.cost + deviation @ deviation, gradient
 
 
 def leaving_out(q: Array, weights: Array) -> LeaveOneOut:

@@ -1,4 +1,4 @@
-"""Choosing a logarithm or a power of a parameter, where a polynomial follows that better."""
+"""Box-Cox transforms: a logarithm or a power of a parameter, where a polynomial follows that better."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,19 +9,19 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine, Warp
 
 # (power, offset in units of the parameter's median). The offset keeps a logarithm finite at 0.
-BENDS = ((1.0, 0.0), (0.0, 0.0), (0.0, 0.3), (0.5, 0.0), (-1.0, 0.0), (2.0, 0.0))
+TRANSFORMS = ((1.0, 0.0), (0.0, 0.0), (0.0, 0.3), (0.5, 0.0), (-1.0, 0.0), (2.0, 0.0))
 PLAIN, LOGARITHM = 0, 1
-# A bend must lower -2 ln (evidence) by this much, since several are tried for each parameter.
-GAIN = 5.0
-# A parameter that varies by a smaller share of itself looks the same under every bend.
+# A transform must lower -2 ln (marginal likelihood) by this much, since several are tried for each parameter.
+TRANSFORM_GAIN = 5.0
+# A parameter that varies by a smaller share of itself looks the same under every transform.
 LEAST_SPREAD = 0.002
 
 
 @dataclass(frozen=True, eq=False)
-class Charts:
-    """The ways to bend the `columns` of points.
+class BoxCox:
+    """The ways to transform the `columns` of points.
 
-    `units` holds each one's median if it may be bent, and else 0.
+    `units` holds each one's median if it may be transformed, and else 0.
     """
 
     columns: Array
@@ -29,37 +29,40 @@ class Charts:
     units: Array
 
     @classmethod
-    def of(cls, points: Array, columns: Array, bendable: Array) -> "Charts":
+    def of(cls, points: Array, columns: Array, allowed: Array) -> "BoxCox":
         own = points[:, columns]
         middle = np.median(own, axis=0)
-        one_signed = (own * middle >= 0).all(axis=0) & bendable[columns]
+        one_signed = (own * middle >= 0).all(axis=0) & allowed[columns]
         varied = own.std(axis=0) > LEAST_SPREAD * np.abs(middle)
         return cls(columns, points.shape[1], np.where(one_signed & varied, middle, 0.0))
 
-    def chart(self, bends: Array) -> Affine:
-        """The variables under the `bends`, which index BENDS."""
-        pick, bent = Affine.picking(self.columns, self.count), (bends != PLAIN) & (self.units != 0)
-        if not bent.any():
+    def variables(self, transforms: Array) -> Affine:
+        """The variables under the `transforms`, which index TRANSFORMS."""
+        pick, changed = (
+            Affine.picking(self.columns, self.count),
+            (transforms != PLAIN) & (self.units != 0),
+        )
+        if not changed.any():
             return pick
-        powers, offsets = np.array(BENDS)[bends * bent].T
-        pick = replace(pick, matrix=pick.matrix / np.where(bent, self.units, 1), shift=offsets)
-        return Affine(np.eye(len(bends)), np.zeros(len(bends)), Warp(pick, powers))
+        powers, offsets = np.array(TRANSFORMS)[transforms * changed].T
+        pick = replace(pick, matrix=pick.matrix / np.where(changed, self.units, 1), shift=offsets)
+        return Affine(np.eye(len(transforms)), np.zeros(len(transforms)), Warp(pick, powers))
 
-    def improved(self, bends: Array, cost: Callable[[Array], float]) -> Array:
-        """Bends of a lower `cost`, from one sweep over the parameters."""
+    def improved(self, transforms: Array, cost: Callable[[Array], float]) -> Array:
+        """Transforms of a lower `cost`, from one sweep over the parameters."""
         free = np.flatnonzero(self.units)
-        best = np.where(self.units != 0, bends, PLAIN)
+        best = np.where(self.units != 0, transforms, PLAIN)
         if not len(free):
             return best
 
         def charged(trial: Array) -> float:
-            return cost(trial) + GAIN * np.count_nonzero(trial) ** 0.5
+            return cost(trial) + TRANSFORM_GAIN * np.count_nonzero(trial) ** 0.5
 
         lowest = charged(best)
-        singles = [(np.array([j]), bend) for j in free for bend in range(len(BENDS))]
-        for j, bend in [(free, LOGARITHM), *singles]:
+        singles = [(np.array([j]), transform) for j in free for transform in range(len(TRANSFORMS))]
+        for j, transform in [(free, LOGARITHM), *singles]:
             trial = best.copy()
-            trial[j] = bend
-            if (trial != best).any() and (value := charged(trial)) < lowest - GAIN / 2:
+            trial[j] = transform
+            if (trial != best).any() and (value := charged(trial)) < lowest - TRANSFORM_GAIN / 2:
                 best, lowest = trial, value
         return best

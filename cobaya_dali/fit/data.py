@@ -1,78 +1,86 @@
-"""Sorting a ledger's calls into those to fit, those that mark walls, and those to leave out."""
+"""The calls of one loop, as plain data."""
 
-from collections import Counter
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.frames import Affine
-from cobaya_dali.evaluate.cache import Call, Calls, logposts_of, points_of
-from cobaya_dali.fit.errors import Relief, posterior_edge
-from cobaya_dali.fit.training import Training, unclustered
-from cobaya_dali.fit.walls import Walls, prior_edges
-
-# A value marks a forbidden region if it is this deep, or recurs exactly and is that deep.
-MARKER_DEPTH, RECURRING_DEPTH = 1e11, 10.0
-# A call this deep may be a marker that was not recognised, so it does not hold a wall back.
-DOUBTFUL_DEPTH = 30.0
+from cobaya_dali.evaluate.objective import Call, highest
+from cobaya_dali.posterior.prior import Prior
 
 
-class Sieve:
-    """`scales` are the parameters' steps for Δχ² = 1.
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A `point` (p,) to call at, and the `rule` that chose it.
 
-    Its user keeps up which calls were `drawn` from a posterior, which failures are `explained`
-    without a wall, the posterior's `edge` in Δχ², the count of `false_modes`, and whether
-    it is `stuck`.
+    A replicate has the place in its batch of the `original` that it lies beside.
     """
 
-    def __init__(self, calls: Calls, scales: Array, rng: np.random.Generator) -> None:
-        self._calls, self._scales, self._rng = calls, scales, rng
-        self.drawn: set[Call] = set()
-        self.explained: set[Call] = set()
-        self.edge, self.false_modes, self.stuck = posterior_edge(len(scales)), 0, False
-        self._edges: Affine | None = None
+    point: Array
+    rule: str
+    original: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The `calls` of one round, one for each of its `choices`, and the `needs` that it served.
+
+    Before it saw them, the fit `predicted` (N,) their heights, and had put those that are `walled`
+    (N,) beyond a wall.
+    """
+
+    needs: Sequence[str]
+    choices: Sequence[Choice]
+    calls: list[Call]
+    predicted: Array
+    walled: Array
 
     @property
-    def relief(self) -> Relief:
-        return Relief(self._calls.best.logpost, self.edge)
+    def is_drawn(self) -> Array:
+        """Which calls stand for a place of their own."""
+        return np.array([choice.original is None for choice in self.choices], dtype=bool)
 
-    def training(self, withheld: Collection[Call] = ()) -> Training:
-        markers, prior, relief = self._markers(), self._calls.prior, self.relief
-        good = [c for c in self._calls.answered if c not in markers and c not in withheld]
-        bad = [
-            c for c in self._calls.all if (c.failure or c in markers) and c not in self.explained
-        ]
-        # A failure on the prior's very bound says nothing about its inside.
-        bad = [c for c in bad if ((c.point > prior.lower) & (c.point < prior.upper)).all()]
-        depths = relief.depth(logposts_of(good))
-        sure = depths <= max(DOUBTFUL_DEPTH, np.sort(depths)[: len(self._scales) + 2][-1])
-        # Walls around so few calls would leave no volume.
-        bad = bad if sure.sum() > len(self._scales) else []
-        walls = Walls.between(points_of(good)[sure], points_of(bad), self._rng)
-        used = unclustered(good, self.drawn, self._scales)
-        drawn = np.array([call in self.drawn for call in used])
-        training = Training(used, drawn, relief, walls, self.false_modes, self.stuck)
-        self._edges = self._edges or prior_edges(prior, training.points[training.near])
-        return replace(training, edges=self._edges)
+    @property
+    def replicates(self) -> list[list[Call]]:
+        """Each original with its replicates."""
+        rows: dict[int, list[Call]] = {}
+        for choice, call in zip(self.choices, self.calls, strict=True):
+            if choice.original is not None:
+                rows.setdefault(choice.original, [self.calls[choice.original]]).append(call)
+        return list(rows.values())
 
-    def _markers(self) -> set[Call]:
-        """Calls whose huge value only says that the model forbids them."""
-        calls, relief = [c for c in self._calls.answered if c in self.drawn], self.relief
-        best = self._calls.best.loglikes
-        deep = [
-            [
-                (j, value)
-                for j, value in enumerate(call.loglikes.tolist())
-                if 2 * (best[j] - value) > RECURRING_DEPTH * relief.edge
-            ]
-            for call in calls
-        ]
-        counts = Counter(pair for pairs in deep for pair in pairs)
-        depths = relief.depth(logposts_of(calls))
-        return {
-            call
-            for call, pairs, depth in zip(calls, deep, depths, strict=True)
-            if depth > MARKER_DEPTH or any(counts[pair] > 1 for pair in pairs)
-        }
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """All `calls` within the `prior`, of which the loop has asked for those in its `batches`.
+
+    `scales` (p,) are the steps that change χ² by 1. Calls that were `drawn` from a posterior can
+    test a fit; the optimiser's cannot, since they huddle together or lie far away.
+    """
+
+    calls: list[Call]
+    prior: Prior
+    scales: Array
+    drawn: frozenset[Call] = frozenset()
+    batches: tuple[Batch, ...] = ()
+
+    def plus(self, batch: Batch) -> "Data":
+        return replace(
+            self,
+            calls=list(dict.fromkeys([*self.calls, *batch.calls])),
+            drawn=self.drawn.union(compress(batch.calls, batch.is_drawn)),
+            batches=(*self.batches, batch),
+        )
+
+    @property
+    def best(self) -> Call:
+        return highest(self.calls)
+
+    @property
+    def replicates(self) -> list[list[Call]]:
+        return [row for batch in self.batches for row in batch.replicates]
+
+    def rounds_for(self, need: str) -> int:
+        return sum(need in batch.needs for batch in self.batches)

@@ -9,13 +9,15 @@ import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.blocks import triangle_of
-from cobaya_dali.evaluate.cache import Call
+from cobaya_dali.evaluate.objective import Call
 
-MEMORY_BYTES = 100_000_000
+# Differences past this total go to a file.
+DIFFERENCE_BYTES = 100_000_000
+# So many numbers are factorised at a time, which bounds the working memory.
 CHUNK_NUMBERS = 2_000_000
 
 
-class Rows:
+class Differences:
     """The vectors `of(call)`, kept as differences from that of `centre`.
 
     Differences keep their digits through the factorisations, however small the steps are.
@@ -29,7 +31,7 @@ class Rows:
         self._places: dict[Call, int] = {}
 
     def whole(self, calls: Sequence[Call]) -> Array:
-        """Shape (N + 1, n): the differences, and then the anchor."""
+        """Anchored values (N + 1, n), as `expansion.py` defines them."""
         return np.hstack(list(self._chunks(calls)))
 
     def compressed(self, calls: Sequence[Call]) -> Array:
@@ -59,7 +61,7 @@ class Rows:
             yield chunk
 
     def _add(self, call: Call, difference: Array) -> None:
-        if (len(self._kept) + 1) * difference.nbytes <= MEMORY_BYTES:
+        if (len(self._kept) + 1) * difference.nbytes <= DIFFERENCE_BYTES:
             self._kept[call] = difference
             return
         if self._file is None:
@@ -69,6 +71,6 @@ class Rows:
         self._file.write(difference.tobytes())
 
 
-def with_anchor(values: Array, anchor: int | np.integer) -> Array:
-    """Values (N, n) in the layout of `Rows.whole`, anchored at one of them."""
+def anchored_at(values: Array, anchor: int | np.integer) -> Array:
+    """Values (N, n) anchored at one of them: (N + 1, n)."""
     return np.vstack([values - values[anchor], values[anchor]])

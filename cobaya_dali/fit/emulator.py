@@ -1,19 +1,19 @@
-"""Fitting a theory's products: their logarithms where that is better, each with an equal say."""
+"""The emulator of a theory. It fits the products: their logarithms where that is better, each with an equal say."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import standardising
+from cobaya_dali.core.frames import with_frames
 from cobaya_dali.core.polynomial import Basis, Polynomial
-from cobaya_dali.core.surrogate import from_logarithms
-from cobaya_dali.fit.differences import with_anchor
-from cobaya_dali.fit.expansion import Advice, Fit
-from cobaya_dali.fit.model_selection import best_fit
+from cobaya_dali.core.surrogate import Products, from_logarithms
+from cobaya_dali.evaluate.runs import FromInputs, Runs
+from cobaya_dali.fit.differences import anchored_at
+from cobaya_dali.fit.expansion import Expansion, FitOptions, Regression
+from cobaya_dali.fit.model_selection import best_regression
 from cobaya_dali.theories.boltzmann import asked_part
 
 # Directions below this part of a product's variation over the calls are dropped.
@@ -32,11 +32,11 @@ class Layout:
     say: Array
 
     @classmethod
-    def of(
-        cls, shapes: Mapping[str, Any], held: Mapping[str, Any], used: Collection[str]
-    ) -> "Layout":
-        """What nobody asks for has no say. `used` names derived parameters that somebody does."""
-        says = []
+    def of(cls, runs: Runs) -> "Layout":
+        """What nobody asks for has no say."""
+        assert runs.blank is not None
+        shapes, held, says = runs.blank.layout, runs.blank.held, []
+        used = runs.plan.model.requires_derived
         for key, shape in shapes.items():
             say, asked = (
                 np.zeros(prod(shape)),
@@ -54,7 +54,7 @@ class Layout:
 class ProductFit:
     """A `fit` of `values` (N, n), or of their logarithms where `signs` is not 0."""
 
-    fit: Fit
+    fit: Expansion
     values: Array
     signs: Array
     owners: Array
@@ -64,8 +64,9 @@ class ProductFit:
     def rows(self) -> Array:
         return _rows(self.values, self.signs, self.anchor)
 
-    def held_out(self) -> Array:
-        return from_logarithms(self.fit.leaving_out(self.rows), self.signs)
+    def held_out(self, regression: Regression) -> Array:
+        """The products (N, n) at each call, from the fit to the others."""
+        return from_logarithms(regression.leave_one_out(self.rows), self.signs)
 
     def polynomial(self) -> Polynomial:
         rows = self.rows
@@ -75,15 +76,44 @@ class ProductFit:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """The `fit` of a theory, and the `predict` that the workers are sent."""
+
+    fit: ProductFit
+    predict: FromInputs
+
+    @classmethod
+    def of(cls, fit: ProductFit, runs: Runs, point: Array) -> "Emulator":
+        """Any `point` shows the sizes of the inputs."""
+        assert runs.blank is not None
+        prior, values, inputs = runs.prior, fit.polynomial(), runs.blank.inputs
+        if prior.periods.any():
+            cycles = {n: (prior.lower[j], prior.periods[j]) for j, n in enumerate(prior.names)}
+            sizes = [np.size(prior.column(name, point[None])[0]) for name in inputs]
+            table = np.repeat([cycles.get(name, (0, 0)) for name in inputs], sizes, axis=0)
+            values = with_frames(values, lambda frame: frame.wrapped(*table.T))
+        return cls(fit, FromInputs(replace(runs.blank, values=values, signs=fit.signs)))
+
+    @property
+    def products(self) -> Products:
+        return self.predict.products
+
+    @property
+    def regression(self) -> Regression | None:
+        """A Taylor series has none."""
+        return self.fit.fit if isinstance(self.fit.fit, Regression) else None
+
+
 def interpolate(inputs: Array, values: Array, layout: Layout, order: int) -> ProductFit:
     """The polynomial through the calls of a stencil."""
     basis, values = Basis(standardising(inputs), order), _mended(values)
-    fit = Fit(basis, np.linalg.pinv(basis.at(inputs), rcond=1e-9))
+    fit = Expansion(basis, np.linalg.pinv(basis.at(inputs), rcond=1e-9))
     return ProductFit(fit, values, _signs(values, layout.owners), layout.owners)
 
 
 def fit_products(
-    inputs: Array, weights: Array, values: Array, layout: Layout, advice: Advice
+    inputs: Array, weights: Array, values: Array, layout: Layout, options: FitOptions
 ) -> ProductFit:
     values, voters, anchor = _mended(values), layout.say > 0, int(weights.argmax())
     own, (products, owners) = (
@@ -92,15 +122,15 @@ def fit_products(
     )
     plain_units = _units(_rows(own, np.zeros(len(owners)), anchor), owners)
 
-    def fitted(signs: Array) -> Fit:
+    def fitted(signs: Array) -> Regression:
         rows = _rows(own, signs, anchor)
         # The error is then relative to the products' variation, whatever their number.
         scale = layout.say[voters] * np.sqrt(len(owners) / len(products)) / _units(rows, owners)
-        return best_fit(inputs, weights, rows * scale, advice)
+        return best_regression(inputs, weights, rows * scale, options)
 
-    def errors(fit: Fit, signs: Array) -> Array:
+    def errors(fit: Regression, signs: Array) -> Array:
         with np.errstate(over="ignore"):
-            misses = (ProductFit(fit, own, signs, owners, anchor).held_out() - own) / plain_units
+            misses = (ProductFit(fit, own, signs, owners, anchor).held_out(fit) - own) / plain_units
             return np.bincount(owners, weights**4 @ (misses * layout.say[voters]) ** 2)
 
     signs = _signs(values, layout.owners)
@@ -133,7 +163,7 @@ def _signs(values: Array, owners: Array) -> Array:
 
 
 def _rows(values: Array, signs: Array, anchor: int) -> Array:
-    return with_anchor(np.log(np.abs(values), where=signs != 0, out=values.copy()), anchor)
+    return anchored_at(np.log(np.abs(values), where=signs != 0, out=values.copy()), anchor)
 
 
 def _units(rows: Array, owners: Array) -> Array:

@@ -26,8 +26,8 @@ def posterior_edge(dimension: int) -> float:
 
 
 @dataclass(frozen=True)
-class Relief:
-    """The height of a posterior's `peak` in ln P, and the Δχ² of its `edge`."""
+class DepthScale:
+    """Depth is Δχ² from the `peak`, a height, in units of the Δχ² of the 95 % contour, the `edge`."""
 
     peak: float
     edge: float
@@ -50,9 +50,9 @@ class Errors:
     offset: float
 
     @classmethod
-    def between(cls, exact: Array, approximate: Array, relief: Relief) -> "Errors":
+    def between(cls, exact: Array, approximate: Array, scale: DepthScale) -> "Errors":
         """A point matters if either density puts it inside the posterior or not far out."""
-        weights = relief.relevance(np.fmax(exact, approximate))
+        weights = scale.relevance(np.fmax(exact, approximate))
         with np.errstate(invalid="ignore"):
             raw = np.where(exact == approximate, 0.0, exact - approximate)
         raw = np.clip(np.where(np.isnan(raw), -np.inf, raw), -1e12, 1e12)
@@ -60,6 +60,11 @@ class Errors:
         middle = raw[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
         # Clipped before they are centred, errors that are all huge would all be alike.
         return cls(np.clip(raw - middle, -LARGEST_ERROR, LARGEST_ERROR), weights, float(middle))
+
+    @property
+    def count(self) -> int:
+        """Of the points that matter. One counts in full down to a quarter of the weight."""
+        return round(np.minimum(4 * self.weights, 1).sum())
 
     @property
     def typical(self) -> float:

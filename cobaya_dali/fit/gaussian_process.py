@@ -1,6 +1,7 @@
 """A Gaussian process about a quadratic, for a ln L that polynomials follow badly.
 
 Between and beyond its calls it returns to the quadratic, where a high order grows false modes.
+The kernel is rational quadratic, 1 / (1 + Σ (Δz / width)² / 2) (Rasmussen & Williams 2006, ch. 4).
 """
 
 from dataclasses import dataclass
@@ -18,12 +19,13 @@ from cobaya_dali.fit.ard import inverse_root
 # Starts and bounds of the logarithms: the variances of the noise and of the quadratic, relative to
 # that of the bumps, and the bumps' widths in standard deviations of the calls.
 NOISE, TREND, WIDTH = (-8.0, -22.0, 3.0), (0.0, -10.0, 10.0), (1.0, -1.0, 3.0)
+# Trials of those logarithms, of which each costs the cube of the calls.
 EFFORT = 25
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """The fit `trend` + `bumps`, the calls' `held_out` values, and -2 ln (evidence)."""
+    """The fit `trend` + `bumps`, the calls' `held_out` values, and -2 ln (marginal likelihood)."""
 
     trend: Polynomial
     bumps: Bumps

@@ -1,65 +1,70 @@
-"""Terms for likelihoods whose residuals or moments an adapter reads."""
+"""Terms for Gaussian likelihoods: a regression of their residuals, in the form that predicts best."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.evaluate.cache import Call
 from cobaya_dali.fit.ard import LeaveOneOut
-from cobaya_dali.fit.expansion import Advice, Fit
-from cobaya_dali.fit.model_selection import best_fit
+from cobaya_dali.fit.expansion import FitOptions, Regression
+from cobaya_dali.fit.model_selection import best_regression
 from cobaya_dali.fit.part import Part
-from cobaya_dali.fit.residuals import Piece, cheapest_of_best, forms_to_try
+from cobaya_dali.fit.residuals import Residuals, cheapest_of_best, forms_to_try, joined
 from cobaya_dali.fit.training import Training
+from cobaya_dali.progress import fired
 
-# A form whose error is so many times the best one's sits out the next rounds, but for every third.
-HOPELESS, RETRY = 5.0, 3
+# A form whose error is so many times the best one's sits out the next fits, to save their time,
+# but for every third.
+HOPELESS_FORM, FORM_RETRY = 5.0, 3
+# Forms whose errors in ln P differ by less than this are as good as each other.
+SAME_FORM = 0.003
 
 
-class GaussianFitter:
-    """Fits likelihoods of the same parameters together, so that their terms merge into one."""
+def fit_least_squares(
+    likelihoods: Sequence[Residuals],
+    training: Training,
+    options: FitOptions,
+    form: str,
+    last: Part | None,
+) -> Part:
+    """Likelihoods of the same parameters are fitted together, so that their terms merge into one."""
+    calls, indices = training.calls, [one.index for one in likelihoods]
+    exact = np.array([call.loglikes[indices].sum() for call in calls])
 
-    def __init__(self, advice: Advice, form: str) -> None:
-        self._advice = dict.fromkeys(("paper", "deviance"), advice)
-        self._form, self._errors, self._rounds = form, dict[str, float](), 0
+    def misses(form: str, held_out: LeaveOneOut) -> Array:
+        return -sum(one.held_out_chi2(form, held_out, calls) for one in likelihoods) / 2 - exact
 
-    def fit(self, pieces: Sequence[Piece], training: Training) -> Part:
-        calls = training.calls
-        exact = np.array([call.loglikes[[piece.index for piece in pieces]].sum() for call in calls])
+    def error(forms: list[str], held_out: LeaveOneOut) -> float:
+        return min(training.errors(training.heights + misses(f, held_out)).typical for f in forms)
 
-        def misses(form: str, held_out: LeaveOneOut) -> Array:
-            return -sum(piece.held_out_chi2(form, held_out, calls) for piece in pieces) / 2 - exact
-
-        def error(group: list[str], held_out: LeaveOneOut) -> float:
-            return min(
-                training.errors(training.heights + misses(f, held_out)).typical for f in group
+    forms = forms_to_try(likelihoods, form)
+    known, warm, age = (last.form_errors, dict(last.warm), last.age + 1) if last else ({}, {}, 1)
+    if age % FORM_RETRY and set(known) == set(forms):
+        forms = [f for f in forms if known[f] <= HOPELESS_FORM * min(known.values())]
+        if len(forms) < len(known):
+            fired("hopeless form", "Only the forms %s are tried.", forms)
+    fits: dict[str, Regression] = {}
+    # The paper and the resummed form expand the same thing, and share one fit.
+    for kind in ("paper", "deviance"):
+        if group := [f for f in forms if (f == "deviance") == (kind == "deviance")]:
+            own, values = (
+                training.options(options, warm.get(kind)),
+                joined(likelihoods, kind, calls),
             )
-
-        forms, self._rounds = forms_to_try(pieces, self._form), self._rounds + 1
-        if self._rounds % RETRY and len(self._errors) == len(forms):
-            forms = [f for f in forms if self._errors[f] <= HOPELESS * min(self._errors.values())]
-        fits: dict[str, Fit] = {}
-        # The paper and the resummed form expand the same thing, and share one fit.
-        for kind in ("paper", "deviance"):
-            if group := [f for f in forms if (f == "deviance") == (kind == "deviance")]:
-                advice = training.advising(self._advice[kind])
-                rows = joined_rows(pieces, kind, calls)
-                fit = best_fit(
-                    training.points, training.weights, rows, advice, partial(error, group)
-                )
-                self._advice[kind] = replace(advice, memory=fit.memory)
-                fits |= dict.fromkeys(group, fit)
-        errors = {form: error([form], fits[form].leaving_out) for form in forms}
-        self._errors |= errors
-        form = cheapest_of_best(errors, 0.003)
-        terms = {piece.name: piece.term(form, fits[form], calls) for piece in pieces}
-        of_moments = fits.get("resummed") or fits.get("paper") or fits[form]
-        return Part(terms, form, fits[form], misses(form, fits[form].leaving_out), of_moments)
-
-
-def joined_rows(pieces: Sequence[Piece], form: str, calls: Sequence[Call]) -> Array:
-    empty = np.empty((len(calls) + 1, 0))
-    return np.hstack([empty, *(piece.compressed(form, calls) for piece in pieces)])
+            fit = best_regression(
+                training.points, training.weights, values, own, partial(error, group)
+            )
+            fits, warm[kind] = fits | dict.fromkeys(group, fit), fit.options.warm
+    errors = {form: error([form], fits[form].leave_one_out) for form in forms}
+    best = fits[form := cheapest_of_best(errors, SAME_FORM)]
+    return Part(
+        terms={one.name: one.term(form, best, calls) for one in likelihoods},
+        form=form,
+        fit=best,
+        misses=misses(form, best.leave_one_out),
+        of_moments=fits.get("resummed") or fits.get("paper") or best,
+        warm=warm,
+        form_errors={**known, **errors},
+        age=age,
+    )

@@ -1,32 +1,26 @@
-"""What the kinds of term have in common."""
+"""What one fitter of likelihoods returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.terms import Term
-from cobaya_dali.fit.expansion import Fit
-
-
-@dataclass(frozen=True, eq=False)
-class Spec:
-    """The likelihood `name`, at place `index` of a call's loglikes.
-
-    It depends on the sampled parameters `columns`. If `adapted`, calls hold its residuals.
-    """
-
-    name: str
-    index: int
-    columns: Array
-    adapted: bool
+from cobaya_dali.fit.expansion import Expansion, WarmStart
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The `terms` of some likelihoods from one `fit`, and its leave-one-out errors in ln L."""
+    """The `terms` of some likelihoods from one `fit`, and its leave-one-out `misses` (N,) in ln L.
+
+    `of_moments` is the fit that suits the papers' residuals, from which the Fisher matrix comes.
+    The next fit starts from `warm`, by the kind of values, and from the `form_errors` so far.
+    """
 
     terms: dict[str, Term]
     form: str
-    fit: Fit
+    fit: Expansion
     misses: Array
-    # The fit that suits the papers' residuals, from which the Fisher matrix comes.
-    of_moments: Fit | None = None
+    of_moments: Expansion | None = None
+    warm: Mapping[str, WarmStart | None] = field(default_factory=dict)
+    form_errors: Mapping[str, float] = field(default_factory=dict)
+    age: int = 1

@@ -21,30 +21,21 @@ from cobaya_dali.core.terms import (
     resummed_cost,
     split_moments,
 )
-from cobaya_dali.evaluate.cache import Call
+from cobaya_dali.evaluate.objective import Call
 from cobaya_dali.files.store import Record
 from cobaya_dali.fit.ard import LeaveOneOut
-from cobaya_dali.fit.differences import Rows
-from cobaya_dali.fit.expansion import Fit
+from cobaya_dali.fit.differences import Differences
+from cobaya_dali.fit.expansion import Expansion
+from cobaya_dali.likelihoods.moments import observed_in
+from cobaya_dali.options import FORMS
 
-# In the order of preference on a tie, which is that of cost.
-FORMS = ("paper", "deviance", "resummed")
 # Past this cost for a point, sampling the resummed form takes too long to be chosen unasked.
 AFFORDABLE = 5_000_000
+# A cheaper form may have so many times the error of the best, which a few calls cannot tell apart.
+FORM_FAVOUR = 1.3
 
 
-def observed_record(name: str, data: Observed) -> Record:
-    root = {} if data.root is None else {f"{name}/data_root": data.root}
-    return {f"{name}/data": data.mean, f"{name}/modes": data.modes, **root}
-
-
-def observed_in(record: Record, name: str) -> Observed:
-    return Observed(
-        record[f"{name}/data"], record[f"{name}/modes"], record.get(f"{name}/data_root")
-    )
-
-
-class Piece:
+class Residuals:
     """The likelihood `name`, at place `index` of a call's loglikes, expanded about `centre`."""
 
     def __init__(self, name: str, index: int, first: Record, centre: Call) -> None:
@@ -52,7 +43,7 @@ class Piece:
         self.frame = None
         if f"{name}/mean" in first:
             self.frame = PaperFrame(observed_in(first, name), *self.moments(centre))
-        self._rows: dict[str, Rows] = {}
+        self._rows: dict[str, Differences] = {}
         self._cached: dict[str, tuple[Sequence[Call], Array]] = {}
 
     def moments(self, call: Call) -> tuple[Array, Array]:
@@ -73,16 +64,16 @@ class Piece:
         resummed = form == "resummed" and self.frame is not None
         return not resummed or resummed_cost(self._data) < AFFORDABLE
 
-    def rows(self, form: str) -> Rows:
+    def differences(self, form: str) -> Differences:
         """The residuals that `form` expands."""
         kind = "deviance" if form == "deviance" and self.frame else "paper"
         if kind not in self._rows:
             of = self._deviance_residuals if kind == "deviance" else self.paper_residuals
-            self._rows[kind] = Rows(of, self._centre)
+            self._rows[kind] = Differences(of, self._centre)
         return self._rows[kind]
 
     def compressed(self, form: str, calls: Sequence[Call]) -> Array:
-        return self._remembered(f"{form} compressed", calls, self.rows(form).compressed)
+        return self._remembered(f"{form} compressed", calls, self.differences(form).compressed)
 
     def held_out_chi2(self, form: str, held_out: LeaveOneOut, calls: Sequence[Call]) -> Array:
         """-2 ln L at each call, from the fit to the others."""
@@ -92,7 +83,7 @@ class Piece:
         residuals = held_out(self.compressed(form, calls))
         return np.square(residuals).sum(axis=1) + self._squares_constant(form)
 
-    def term(self, form: str, fit: Fit, calls: Sequence[Call]) -> Term:
+    def term(self, form: str, fit: Expansion, calls: Sequence[Call]) -> Term:
         if form == "resummed" and self.frame:
             coefficients = fit.coefficients(self._remembered("moments", calls, self._moment_rows))
             moments = Polynomial.compressed(fit.basis, coefficients, 1e-7, self._to_moments[0])
@@ -117,7 +108,7 @@ class Piece:
             residuals = self.frame.observed.misfits(mean, blocks.cholesky(covariance))
         return float(residuals @ residuals), len(residuals)
 
-    def fisher(self, fit: Fit, calls: Sequence[Call], centre: Array, steps: Array) -> Array:
+    def fisher(self, fit: Expansion, calls: Sequence[Call], centre: Array, steps: Array) -> Array:
         """At `centre`, from the slopes of the mean and covariance that `fit` gives."""
         sides = fit.basis.at(centre + np.vstack([np.diag(steps), -np.diag(steps), 0 * steps]))
         residuals = sides @ fit.coefficients(self.compressed("paper", calls))
@@ -139,12 +130,12 @@ class Piece:
 
     def _moment_rows(self, calls: Sequence[Call]) -> Array:
         units, origin = self._to_moments
-        rows = self.rows("paper").whole(calls) * units
+        rows = self.differences("paper").whole(calls) * units
         rows[-1] += origin
         return rows
 
     def _squares_constant(self, form: str) -> float:
-        anchor = self.rows(form).anchor
+        anchor = self.differences(form).anchor
         return float(-2 * self._centre.loglikes[self.index] - anchor @ anchor)
 
     @cached_property
@@ -163,15 +154,21 @@ class Piece:
         return self.frame.to_moments()
 
 
-def forms_to_try(pieces: Sequence[Piece], form: str) -> list[str]:
+def joined(likelihoods: Sequence[Residuals], form: str, calls: Sequence[Call]) -> Array:
+    """The anchored and compressed residuals of all, side by side."""
+    empty = np.empty((len(calls) + 1, 0))
+    return np.hstack([empty, *(one.compressed(form, calls) for one in likelihoods)])
+
+
+def forms_to_try(likelihoods: Sequence[Residuals], form: str) -> list[str]:
     if form != "auto":
         return [form]
-    if all(piece.frame is None for piece in pieces):
+    if all(one.frame is None for one in likelihoods):
         return ["paper"]
-    return [name for name in FORMS if all(piece.affordable(name) for piece in pieces)]
+    return [name for name in FORMS if all(one.affordable(name) for one in likelihoods)]
 
 
 def cheapest_of_best(errors: dict[str, float], negligible: float) -> str:
     """The first form whose error in ln P is about as low as any."""
-    bar = 1.3 * min(errors.values()) + negligible
+    bar = FORM_FAVOUR * min(errors.values()) + negligible
     return next(form for form, error in errors.items() if error <= bar)

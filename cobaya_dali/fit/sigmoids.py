@@ -1,7 +1,7 @@
 """Finding a sharp feature that no polynomial of low order follows.
 
 Early dark energy at the edge of w0 + wa < 0 is one: flat over most of the posterior, and steep
-in one oblique direction. A ramp u = 1 / (1 + exp(-a·x - b)), taken as one more variable of the
+in one oblique direction. A sigmoid u = 1 / (1 + exp(-a·x - b)), taken as one more variable of the
 polynomial, holds such a wall, a kink or a step in a few terms.
 """
 
@@ -15,22 +15,25 @@ from scipy.special import expit
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Basis, exponents
-from cobaya_dali.fit.ard import Data, Evidence, initial_penalty
+from cobaya_dali.fit.ard import MarginalLikelihood, Weighted, initial_penalty
 
+# A guess starts at so many of the calls that are fitted worst.
 STARTS = 6
 # The steepest guess, in inverse standard deviations of the calls.
 STEEPEST = 12.0
-# The expected slope of a ramp along a standardised parameter. The prior favours zeros.
-RAMP_SLOPE = 4.0
+# The expected slope of a sigmoid along a standardised parameter. The prior favours zeros.
+SIGMOID_SLOPE = 4.0
 # Trials that each start gets, and that the best of them then gets.
-HEAT_EFFORT, FINAL_EFFORT = 20, 50
+FIRST_EFFORT, FINAL_EFFORT = 20, 50
 
 
-def guess_ramp(white: Affine, data: Data, leftover: Array, tilted: bool) -> tuple[Affine, float]:
-    """The argument a·x + b of a ramp, and the share of the present misfit that it removes.
+def guess_sigmoid(
+    white: Affine, data: Weighted, leftover: Array, tilted: bool
+) -> tuple[Affine, float]:
+    """The argument a·x + b of a sigmoid, and the share of the present misfit that it removes.
 
     `leftover` maps the values to what their present fit leaves, and `white` whitens the points.
-    A `tilted` ramp multiplies a linear function, not a constant.
+    A `tilted` sigmoid multiplies a linear function, not a constant.
     """
     z = np.column_stack([white(data.points), np.ones(len(data.points))])
     residuals = leftover @ data.values
@@ -38,8 +41,8 @@ def guess_ramp(white: Affine, data: Data, leftover: Array, tilted: bool) -> tupl
     factors = (z if tilted else z[:, -1:]) * data.weights[:, None]
 
     def loss(slopes: Array) -> tuple[float, Array]:
-        ramp = expit(z @ slopes)
-        columns = ramp[:, None] * factors
+        sigmoid = expit(z @ slopes)
+        columns = sigmoid[:, None] * factors
         unexplained = leftover @ columns
         gram = columns.T @ unexplained + (1e-4 + 1e-12 * np.square(columns).sum()) * np.eye(
             factors.shape[1]
@@ -47,7 +50,7 @@ def guess_ramp(white: Affine, data: Data, leftover: Array, tilted: bool) -> tupl
         coefficients = np.linalg.solve(gram, columns.T @ residuals)
         left = max(total - np.vdot(columns @ coefficients, residuals), 1e-9 * total)
         pull = ((residuals - unexplained @ coefficients) @ coefficients.T * factors).sum(axis=1)
-        return float(np.log(left / total)), -2 * (pull * ramp * (1 - ramp)) @ z / left
+        return float(np.log(left / total)), -2 * (pull * sigmoid * (1 - sigmoid)) @ z / left
 
     # Start with walls at the calls that are fitted worst, and with some through the middle.
     starts = list(3 * np.eye(z.shape[1])[:-1][-3:])
@@ -70,45 +73,48 @@ def guess_ramp(white: Affine, data: Data, leftover: Array, tilted: bool) -> tupl
     return Affine(best.x[:-1, None], best.x[-1:]).after(white), float(-np.expm1(best.fun))
 
 
-def tune_ramps(starts: Sequence[Basis], data: Data, white: Affine, sizes: Array) -> Affine:
-    """The ramps of the most promising of `starts`, moved together with the penalty.
+def tune_sigmoids(starts: Sequence[Basis], data: Weighted, white: Affine, sizes: Array) -> Affine:
+    """The sigmoids of the most promising of `starts`, moved together with the penalty.
 
     `white` whitens the points, and `sizes` are the parameters' standard deviations.
     """
-    heats = [_tuned(basis, None, HEAT_EFFORT, data, white, sizes) for basis in starts]
-    basis, penalty, _ = min(heats, key=lambda heat: heat[2])
+    trials = [_tuned(basis, None, FIRST_EFFORT, data, white, sizes) for basis in starts]
+    basis, penalty, _ = min(trials, key=lambda trial: trial[2])
     frame = _tuned(basis, penalty, FINAL_EFFORT, data, white, sizes)[0].frame
     return Affine(frame.matrix[:, -basis.ramps :], frame.shift[-basis.ramps :])
 
 
 def _tuned(
-    basis: Basis, penalty: Array | None, effort: int, data: Data, white: Affine, sizes: Array
+    basis: Basis, penalty: Array | None, effort: int, data: Weighted, white: Affine, sizes: Array
 ) -> tuple[Basis, Array, float]:
-    """A better basis and penalty, and their -2 ln (evidence)."""
+    """A better basis and penalty, and their -2 ln (marginal likelihood)."""
     count = basis.variables - basis.ramps
     plain = Affine(basis.frame.matrix[:, :count], basis.frame.shift[:count])
     z = np.column_stack([white(data.points), np.ones(len(data.points))])
     start = np.linalg.lstsq(z, basis.frame(data.points)[:, count:], rcond=None)[0]
     powers = exponents(basis.variables, basis.order)[:, count:]
-    first, standard = Evidence(basis, data), white.matrix * sizes[:, None] / RAMP_SLOPE
+    first, standard = MarginalLikelihood(basis, data), white.matrix * sizes[:, None] / SIGMOID_SLOPE
 
-    def ramps_at(numbers: Array) -> tuple[Array, Affine]:
+    def sigmoids_at(numbers: Array) -> tuple[Array, Affine]:
         slopes = numbers[: start.size].reshape(start.shape)
         return slopes, Affine(slopes[:-1], slopes[-1]).after(white)
 
     def loss(numbers: Array) -> tuple[float, Array]:
-        slopes, ramps = ramps_at(numbers)
-        evidence = Evidence(replace(basis, frame=plain.beside(ramps)), data, first.traits)
-        value, by_penalty = evidence(numbers[start.size :])
-        by_slopes = z.T @ (evidence.by_design() @ powers * expit(-z @ slopes))
+        slopes, sigmoids = sigmoids_at(numbers)
+        evidence = MarginalLikelihood(
+            replace(basis, frame=plain.beside(sigmoids)), data, first.traits
+        )
+        solution = evidence.solve(numbers[start.size :])
+        value, by_penalty = evidence.with_hyperprior(numbers[start.size :], solution)
+        by_slopes = z.T @ (solution.by_design() @ powers * expit(-z @ slopes))
         steepness = standard @ slopes[:-1]
         rounded = np.sqrt(steepness**2 + 0.01)
         by_slopes[:-1] += standard.T @ (2 * steepness / rounded)
         return value + 2 * rounded.sum(), np.append(by_slopes, by_penalty)
 
     if penalty is None:
-        penalty = first.learn(initial_penalty(basis.variables), HEAT_EFFORT)
+        penalty = first.learn(initial_penalty(basis.variables), FIRST_EFFORT)
     options = {"maxfun": effort, "ftol": 1e-4}
     best = minimize(loss, np.append(start, penalty), jac=True, method="L-BFGS-B", options=options)
-    moved = replace(basis, frame=plain.beside(ramps_at(best.x)[1]))
+    moved = replace(basis, frame=plain.beside(sigmoids_at(best.x)[1]))
     return moved, best.x[start.size :], float(best.fun)

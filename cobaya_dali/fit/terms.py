@@ -1,4 +1,4 @@
-"""The likelihoods that are fitted on one ledger of calls, each by the term that suits it."""
+"""A term for each of some likelihoods, from the fitter that suits it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,29 +10,88 @@ from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.surrogate import Likelihood
 from cobaya_dali.core.terms import COSTLY, Fitted, Term, merged, total_chi2
-from cobaya_dali.evaluate.cache import Call
+from cobaya_dali.evaluate.objective import Call
+from cobaya_dali.evaluate.plan import Plan, Spec
 from cobaya_dali.files.store import Record
-from cobaya_dali.fit.black_box import GeneralFitter
-from cobaya_dali.fit.derived import response_of
-from cobaya_dali.fit.expansion import Advice, Fit
-from cobaya_dali.fit.least_squares import GaussianFitter, joined_rows
-from cobaya_dali.fit.part import Part, Spec
-from cobaya_dali.fit.residuals import Piece
+from cobaya_dali.fit.black_box import fit_black_box
+from cobaya_dali.fit.derived import DerivedFit, fit_derived
+from cobaya_dali.fit.expansion import FitOptions, Regression
+from cobaya_dali.fit.least_squares import fit_least_squares
+from cobaya_dali.fit.likelihoods import Likelihoods
+from cobaya_dali.fit.part import Part
+from cobaya_dali.fit.response import response_of
 from cobaya_dali.fit.training import Training
 from cobaya_dali.likelihoods.adapters import Adapter
 from cobaya_dali.posterior.peak import curvature_at
+from cobaya_dali.posterior.prior import Prior
 
-# A likelihood is trusted past its worst call, by this share of the calls' range in χ².
+# A saved likelihood is trusted past its worst call by this share of the calls' range in χ², as
+# its region is past the outermost.
 HEADROOM = 0.5
+# A leave-one-out error in ln P of this share of the accuracy is too small to be worth a richer fit.
+ENOUGH_SHARE = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class TermFitter:
+    """How to fit the `likelihoods`; and the derived parameters `outputs`, in their `makers`."""
+
+    likelihoods: Likelihoods
+    options: FitOptions
+    form: str
+    outputs: Sequence[str]
+    makers: Array
+
+    @classmethod
+    def of(cls, plan: Plan, prior: Prior, *, on_runs: bool) -> "TermFitter":
+        """For the likelihoods that the `plan` has on calls, or else `on_runs`."""
+        specs, components = (
+            (plan.on_runs, plan.running) if on_runs else (plan.on_calls, plan.calling)
+        )
+        one_signed = ((prior.lower >= 0) | (prior.upper <= 0)) & (prior.periods == 0)
+        wiring, order = plan.wiring, None if on_runs else plan.options.order
+        makers = wiring.columns(name for name in components if wiring.outputs([name]))
+        return cls(
+            Likelihoods(specs),
+            FitOptions(
+                plan.columns, one_signed, order, enough=ENOUGH_SHARE * plan.options.accuracy
+            ),
+            plan.options.form,
+            wiring.outputs(components),
+            makers if len(makers) else plan.columns,
+        )
+
+    def anchored(self, first: Record, centre: Call) -> "TermFitter":
+        return replace(self, likelihoods=self.likelihoods.anchored(first, centre))
+
+    def unfitted(self) -> "Terms":
+        return Terms([], self, [])
+
+    def fit(self, training: Training, last: "Terms") -> "Terms":
+        """Each part starts from its own among the `last` terms."""
+        earlier = {name: part for part in last.parts for name in part.terms}
+        specs, groups, parts = self.likelihoods.specs, dict[bytes, list[Spec]](), []
+        for spec in (spec for spec in specs if spec.adapted):
+            groups.setdefault(spec.columns.tobytes(), []).append(spec)
+        for group in groups.values():
+            own = [self.likelihoods.residuals[spec.name] for spec in group]
+            options, before = (
+                replace(self.options, columns=group[0].columns),
+                earlier.get(own[0].name),
+            )
+            parts.append(fit_least_squares(own, training, options, self.form, before))
+        for spec in (spec for spec in specs if not spec.adapted):
+            options = replace(self.options, columns=spec.columns)
+            parts.append(fit_black_box(spec, training, options, earlier.get(spec.name)))
+        return Terms(parts, self, training.calls, training)
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The `parts` that were fitted to `calls`; by refinement if there is a `training`."""
+    """The `parts` that `fitter` has made of `calls`. A Taylor series has no `training`."""
 
     parts: list[Part]
-    specs: Sequence[Spec]
-    pieces: Mapping[str, Piece]
+    fitter: TermFitter
     calls: list[Call]
     training: Training | None = None
 
@@ -58,98 +117,62 @@ class Terms:
     @property
     def forced_fall(self) -> Density | None:
         """By how much ln L is made to fall beyond the calls, if any term is."""
-        fitted = [term for term in self.by_name.values() if isinstance(term, Fitted)]
-        return (
-            (lambda x: np.sum([t.forced_rise(x) for t in fitted], axis=0) / 2) if fitted else None
-        )
+        if not (fitted := [term for term in self.by_name.values() if isinstance(term, Fitted)]):
+            return None
+        return lambda points: np.sum([term.forced_rise(points) for term in fitted], axis=0) / 2
 
     @property
     def misses(self) -> Array:
+        """The leave-one-out errors (N,) in ln L."""
         return sum((part.misses for part in self.parts), np.zeros(len(self.calls)))
 
     @property
-    def charts(self) -> list[Affine]:
-        """The fits' variables, each set once."""
-        charts = [part.fit.chart for part in self.parts if part.fit.chart]
-        return list({chart(self.calls[0].point).tobytes(): chart for chart in charts}.values())
+    def transforms(self) -> list[Affine]:
+        """From points to the variables of the regressions, each set once."""
+        found = [part.fit.transform for part in self.parts if isinstance(part.fit, Regression)]
+        return list({one(self.calls[0].point).tobytes(): one for one in found}.values())
 
     @property
-    def weakest(self) -> Fit | None:
-        training = self.training
-        assert training is not None
-        parts = sorted(
-            self.parts, key=lambda p: training.errors(training.heights + p.misses).typical
-        )
-        return parts[-1].fit if parts else None
+    def weakest(self) -> Regression | None:
+        """The regression with the largest leave-one-out error."""
+        if not (self.parts and (training := self.training)):
+            return None
+        worst = max(self.parts, key=lambda p: training.errors(training.heights + p.misses).typical)
+        return worst.fit if isinstance(worst.fit, Regression) else None
+
+    @cached_property
+    def derived(self) -> DerivedFit:
+        if self.training is None:
+            return DerivedFit()
+        options = replace(self.fitter.options, columns=self.fitter.makers, order=None)
+        return fit_derived(self.fitter.outputs, self.training, options)
 
     def fisher(self, centre: Array, widths: Array) -> Array:
         """Of a Gaussian likelihood from its slopes, and of any other from its curvature."""
-        total = np.zeros((len(centre), len(centre)))
+        total, residuals = np.zeros((len(centre), len(centre))), self.fitter.likelihoods.residuals
         for part in self.parts:
             for name, term in part.terms.items():
                 if part.of_moments:
-                    total += self.pieces[name].fisher(
+                    total += residuals[name].fisher(
                         part.of_moments, self.calls, centre, widths / 1e3
                     )
                 else:
                     total -= curvature_at(term.chi2, centre, widths / 50) / 2
         return total
 
-    def likelihoods(self, adapters: Mapping[str, Adapter]) -> list[Likelihood]:
+    def saved(self, adapters: Mapping[str, Adapter]) -> list[Likelihood]:
         """As a file holds them."""
-        found, training = [], self.training
-        for spec in self.specs:
+        found, training, likelihoods = [], self.training, self.fitter.likelihoods
+        for spec in likelihoods.specs:
             ceiling = response = None
             if training:
-                tested = np.array([-2 * call.loglikes[spec.index] for call in self.calls])[
+                chi2 = np.array([-2 * call.loglikes[spec.index] for call in self.calls])[
                     training.near
                 ]
-                ceiling = float(tested.max() + HEADROOM * np.ptp(tested) + 1)
+                ceiling = float(chi2.max() + HEADROOM * np.ptp(chi2) + 1)
             if spec.adapted:
                 fit = next(part.fit for part in self.parts if spec.name in part.terms)
-                piece = self.pieces[spec.name]
-                response = response_of(piece, adapters[spec.name], fit, self.calls, training)
+                own = likelihoods.residuals[spec.name]
+                response = response_of(own, adapters[spec.name], fit, self.calls, training)
             found.append(Likelihood(spec.name, self.by_name[spec.name], ceiling, response))
         return found
-
-
-class TermSet:
-    """Fits `specs`, and is the `Surface` that a climb sees. Its fits learn from earlier ones."""
-
-    def __init__(self, specs: Sequence[Spec], advice: Advice, form: str) -> None:
-        self.specs, self.opaque = specs, not all(spec.adapted for spec in specs)
-        self.columns = np.unique(np.concatenate([[], *(s.columns for s in specs)])).astype(int)
-        self._general = [
-            GeneralFitter(spec, replace(advice, columns=spec.columns))
-            for spec in specs
-            if not spec.adapted
-        ]
-        groups: dict[bytes, list[Spec]] = {}
-        for spec in (spec for spec in specs if spec.adapted):
-            groups.setdefault(spec.columns.tobytes(), []).append(spec)
-        self._gaussian = [
-            (GaussianFitter(replace(advice, columns=group[0].columns), form), group)
-            for group in groups.values()
-        ]
-        self.pieces: dict[str, Piece] = {}
-
-    def anchor(self, first: Record, centre: Call) -> None:
-        """Take the data from the `first` record of a ledger, and expand about `centre`."""
-        self._first, adapted = first, (spec for spec in self.specs if spec.adapted)
-        self.pieces = {spec.name: Piece(spec.name, spec.index, first, centre) for spec in adapted}
-
-    def rows(self, calls: Sequence[Call], centre: Call) -> tuple[Array, Array]:
-        if not all(piece.is_anchored_near(centre) for piece in self.pieces.values()):
-            self.anchor(self._first, centre)
-        rows = joined_rows(list(self.pieces.values()), "deviance", [*calls, centre])
-        general = [spec.index for spec in self.specs if not spec.adapted]
-        chi2 = np.array([-2 * call.loglikes[general].sum() for call in (*calls, centre)])
-        return np.vstack([rows[:-2] - rows[-2], rows[-2] + rows[-1]]), chi2[:-1] - chi2[-1]
-
-    def fit(self, training: Training) -> Terms:
-        parts = [
-            fitter.fit([self.pieces[spec.name] for spec in group], training)
-            for fitter, group in self._gaussian
-        ]
-        parts += [fitter.fit(training) for fitter in self._general]
-        return Terms(parts, self.specs, self.pieces, training.calls, training)

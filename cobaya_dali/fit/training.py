@@ -1,57 +1,81 @@
-"""What the refinement loop and the fits hand each other."""
+"""The training set: which calls are fitted, with what weights, and which mark walls instead."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
+from itertools import compress
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from cobaya_dali.arrays import Array, Density
-from cobaya_dali.core.coverage import Coverage, whitening
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.frames import Affine
-from cobaya_dali.evaluate.cache import Call, logposts_of, points_of
-from cobaya_dali.fit.errors import Errors, Relief
-from cobaya_dali.fit.expansion import Advice, Fit
-from cobaya_dali.fit.walls import Walls
-from cobaya_dali.posterior.draws import Survey
-from cobaya_dali.posterior.population import Target
+from cobaya_dali.evaluate.objective import Call, heights_of, points_of
+from cobaya_dali.fit.data import Data
+from cobaya_dali.fit.errors import DepthScale, Errors
+from cobaya_dali.fit.expansion import FitOptions, WarmStart
+from cobaya_dali.fit.walls import Walls, prior_edges
+from cobaya_dali.progress import fired
 
-T = TypeVar("T")
-
-# From points to the variables of a fit.
-Chart = Callable[[Array], Array]
-
-# A call's weight is a half at so many times the posterior's edge.
+# A call's weight is a half at so many times the posterior's edge: the 99 % contour still counts.
 HALF_WEIGHT_DEPTH = 1.5
+# Calls with this weight, about 8 edges deep, still shape a fit, and so vouch for their place.
+NEAR_WEIGHT = 0.15
 # A weight of this over the root of its depth keeps a deep call's residual from fading away.
 STUCK_WEIGHT = 0.1
-# Calls within this share of a step of Δχ² = 1 count as one.
+# Calls within this share of a step of Δχ² = 1 count as one, or they would pass for proof of no noise.
 CLUSTER = 0.1
+# A value only marks a forbidden region if it is this deep, or recurs exactly and is that deep.
+MARKER_DEPTH, RECURRING_DEPTH = 1e11, 10.0
+# A call this deep may be a marker that was not recognised, so it does not hold a wall back.
+DOUBTFUL_DEPTH = 30.0
+
+
+def weight_at(depths: Array) -> Array:
+    return 1 / (1 + depths / HALF_WEIGHT_DEPTH)
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The calls to fit. `drawn` marks those that came from a posterior.
+    """The N `calls` to fit. `drawn` (N,) marks those that came from a posterior.
 
-    `false_modes` counts the fits so far that grew one. If refinement is `stuck`, its draws keep
-    landing far below the peak, where the usual weights are too small for the fit to learn.
-    `edges` are the planes at which an external prior ends nearby.
+    `edges` are the planes at which an external prior ends nearby. `false_modes` counts the fits so
+    far that grew one. If the loop is `stuck`, its draws keep landing far below the peak, where the
+    usual weights are too small for the fit to learn.
     """
 
     calls: list[Call]
     drawn: Array
-    relief: Relief
+    scale: DepthScale
     walls: Walls
+    edges: Affine | None = None
     false_modes: int = 0
     stuck: bool = False
-    edges: Affine | None = None
 
-    def advising(self, advice: Advice) -> Advice:
-        """`advice`, with what these calls have to say to their fit."""
+    @classmethod
+    def of(
+        cls, data: Data, edge: float, rng: np.random.Generator, edges: Affine | None = None
+    ) -> "Training":
+        """For a posterior whose `edge` is at that Δχ². `edges` that are known are kept."""
+        prior, count, scale = data.prior, len(data.scales), DepthScale(data.best.height, edge)
+        markers = _markers(data, scale)
+        good = [call for call in data.calls if not call.failure and call not in markers]
+        depths = scale.depth(heights_of(good))
+        sure = depths <= max(DOUBTFUL_DEPTH, np.sort(depths)[: count + 2][-1])
+        # Walls around so few calls would leave no volume.
+        bad = _unexplained(data, markers) if sure.sum() > count else []
+        walls = Walls.between(points_of(good)[sure], points_of(bad), rng)
+        used = unclustered(good, data.drawn, data.scales)
+        training = cls(used, np.array([call in data.drawn for call in used]), scale, walls)
+        return replace(training, edges=edges or prior_edges(prior, training.points[training.near]))
+
+    def options(self, given: FitOptions, warm: WarmStart | None) -> FitOptions:
+        """The `given` ones, with what these calls and an earlier fit have to say."""
         edges = self.edges(self.points) if self.edges else None
-        return replace(advice, false_modes=self.false_modes, stuck=self.stuck, edges=edges)
+        return replace(
+            given, false_modes=self.false_modes, stuck=self.stuck, edges=edges, warm=warm
+        )
 
     @cached_property
     def points(self) -> Array:
@@ -59,48 +83,32 @@ class Training:
 
     @cached_property
     def heights(self) -> Array:
-        return logposts_of(self.calls)
+        return heights_of(self.calls)
 
     @cached_property
     def weights(self) -> Array:
-        depths = self.relief.depth(self.heights)
+        depths = self.scale.depth(self.heights)
         least = STUCK_WEIGHT / np.sqrt(1 + depths) * (self.drawn & self.stuck)
-        return np.maximum(self.weight_at(depths), np.maximum(least, 1e-12))
-
-    @staticmethod
-    def weight_at(depth: Any) -> Any:
-        return 1 / (1 + depth / HALF_WEIGHT_DEPTH)
+        return np.maximum(weight_at(depths), np.maximum(least, 1e-12))
 
     @cached_property
     def near(self) -> Array:
         """The calls that shape a fit, as opposed to those that it barely heeds."""
         fewest = min(len(self.calls), 2 * self.points.shape[1] + 2)
-        return self.weights >= min(0.15, np.sort(self.weights)[-fewest])
+        return self.weights >= min(NEAR_WEIGHT, np.sort(self.weights)[-fewest])
 
-    def coverage(self, chart: Chart) -> Coverage:
-        """In the variables of `chart`."""
-        return Coverage.around(chart(self.points[self.near]))
-
-    def surrounds(self, sample: Array, chart: Chart) -> bool:
-        """Whether `sample` is about as near to the calls as they are to each other.
-
-        Only then do the errors of calls that are left out in turn speak for it.
-        """
-        called = chart(self.points[self.near])[-600:]
-        frame = whitening(called)
-        tree = KDTree(frame(called))
-        spacing = np.percentile(tree.query(tree.data, k=2)[0][:, 1], 90)
-        distances = tree.query(frame(chart(sample[:: len(sample) // 500 + 1])))[0]
-        return bool(np.percentile(distances, 98) <= 1.6 * spacing)
+    def region(self, variables: Callable[[Array], Array]) -> Coverage:
+        """That which the calls span, in these `variables`."""
+        return Coverage.around(variables(self.points[self.near]))
 
     def errors(self, predicted: Array) -> Errors:
-        """The errors at the drawn calls, from a prediction of every call's log-posterior."""
+        """The errors at the drawn calls, from a prediction (N,) of every call's height."""
         rows = self.drawn if self.drawn.sum() > 2 else slice(None)
-        return Errors.between(self.heights[rows], predicted[rows], self.relief)
+        return Errors.between(self.heights[rows], predicted[rows], self.scale)
 
 
-def unclustered(calls: Sequence[Call], drawn: set[Call], scales: Array) -> list[Call]:
-    """`calls`, with one for each tight cluster, which would pass for proof of zero noise."""
+def unclustered(calls: Sequence[Call], drawn: Collection[Call], scales: Array) -> list[Call]:
+    """`calls`, with one for each tight cluster of those that were not `drawn`."""
     kept, probes = [], np.empty((0, len(scales)))
     for call in calls:
         if call not in drawn:
@@ -111,35 +119,35 @@ def unclustered(calls: Sequence[Call], drawn: set[Call], scales: Array) -> list[
     return kept if len(kept) > len(scales) else list(calls)
 
 
-@dataclass(frozen=True, eq=False)
-class Approximation(Generic[T]):
-    """A cheap posterior with a `survey` of it, and the family's own `content`.
-
-    `held_out` is the height at each training call, from the fits to the others. The calls must
-    cover the posterior in each of the `charts`. `weakest` is the fit with the largest error, and
-    the way to its points. Where `target` holds a further approximation that the calls do not
-    test, `precise` gives the height without it. Beyond the calls, `target` is lower than its fits
-    by the `forced_fall`.
-    """
-
-    target: Target
-    survey: Survey
-    content: T
-    held_out: Array | None = None
-    charts: Sequence[Chart] = ()
-    weakest: tuple[Fit, Chart] | None = None
-    precise: Density | None = None
-    forced_fall: Density | None = None
-
-    def height(self, points: Array) -> Array:
-        return (self.precise or self.target.height)(points)
+def _unexplained(data: Data, markers: Collection[Call]) -> list[Call]:
+    """The failures that need a wall: the terms did not foresee them, nor are they on a bound."""
+    foreseen = {
+        call
+        for batch in data.batches
+        for call in compress(batch.calls, (batch.predicted == -np.inf) & ~batch.walled)
+    }
+    failed = (c for c in data.calls if (c.failure or c in markers) and c not in foreseen)
+    lower, upper = data.prior.lower, data.prior.upper
+    return [call for call in failed if ((call.point > lower) & (call.point < upper)).all()]
 
 
-class Family(Protocol[T]):
-    # How many parameters the calls must resolve.
-    dimension: int
-
-    def fit(self, training: Training, last: Approximation[T]) -> Approximation[T]: ...
-
-    def wants_more(self, training: Training, approximation: Approximation[T]) -> bool:
-        """Whether something other than ln P, such as a derived parameter, needs more calls."""
+def _markers(data: Data, scale: DepthScale) -> set[Call]:
+    """Calls whose huge value only says that the model forbids them."""
+    calls, best = [c for c in data.calls if c in data.drawn and not c.failure], data.best.loglikes
+    deep = [
+        [
+            (j, value)
+            for j, value in enumerate(call.loglikes.tolist())
+            if 2 * (best[j] - value) > RECURRING_DEPTH * scale.edge
+        ]
+        for call in calls
+    ]
+    counts = Counter(pair for pairs in deep for pair in pairs)
+    markers = {
+        call
+        for call, pairs, depth in zip(calls, deep, scale.depth(heights_of(calls)), strict=True)
+        if depth > MARKER_DEPTH or any(counts[pair] > 1 for pair in pairs)
+    }
+    if markers:
+        fired("markers", "%d calls with huge values count as failures.", len(markers))
+    return markers

@@ -1,4 +1,8 @@
-"""Flat walls between the calls that the model answered and those at which it failed."""
+"""Where the model fails: linear classifiers, or walls, between its answers and its failures.
+
+Many planes part the two sets. A committee drawn from them all (the version space) gives the error
+by its disagreement, and says where to ask next (query by committee: Seung et al. 1992).
+"""
 
 from dataclasses import dataclass
 
@@ -62,6 +66,10 @@ class Walls:
         beyond = self.planes[..., :-1] @ self.frame(points).T + self.planes[..., -1:] > 0
         return beyond.any(axis=1)
 
+    def excludes(self, points: Array) -> Array:
+        """Which of the points (N, p) lie beyond a wall, by the majority."""
+        return self.votes(points).mean(axis=0) > 0.5
+
     def error(self, sample: Marginals) -> float:
         """In σ. `sample` shows only walls that stand further in, so as much again is allowed."""
         if not self.planes.size:
@@ -75,7 +83,7 @@ class Walls:
     ) -> tuple[Array, Array]:
         """Where short moves from `sample` end beyond a wall, and which of its points made them."""
         moved = short_moves(sample, CROSSING, rng)
-        crossed = (self.votes(moved).mean(axis=0) > 0.5) & prior.allows(moved)
+        crossed = self.excludes(moved) & prior.allows(moved)
         return moved[crossed], crossed
 
     def near_failures(self, points: Array, good: Array) -> Array:

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
-from cobaya_dali.active.error import OUTSIDE_WARNING
 from cobaya_dali.errors import DALIError
 from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded
 from cobaya_dali.posterior.evidence import Evidence, total
 from cobaya_dali.posterior.log_z import evidence_from
 from cobaya_dali.posterior.sampling import DEFAULT_ESS
+from cobaya_dali.verdict.extrapolation import OUTSIDE_WARNING
 
 log = logging.getLogger("dali")
 

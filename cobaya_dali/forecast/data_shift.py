@@ -11,10 +11,8 @@ from cobaya_dali.core.surrogate import Response, Surrogate
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.forecast.draws import Source, loaded, target_in, warn_of_exact
 from cobaya_dali.likelihoods.moments import real_array
-from cobaya_dali.posterior.circle import centred
 from cobaya_dali.posterior.peak import maximise
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.taylor.steps import largest_scales
 
 log = logging.getLogger("dali")
 
@@ -33,7 +31,7 @@ def bias(
     """
     surrogate = loaded(surrogate)
     response = _response(surrogate, likelihood)
-    prior = centred(Prior.of(surrogate), surrogate.centre)
+    prior = Prior.of(surrogate).centred_on(surrogate.centre)
     logpost = target_in(surrogate, prior).logpost
     warn_of_exact(surrogate)
     count = response.pull.width
@@ -50,7 +48,7 @@ def bias(
             change -= response.precision(points) @ weights / 2
         return logpost(points) + change
 
-    box = prior.lower, prior.upper, largest_scales(prior)
+    box = prior.lower, prior.upper, prior.largest_scales
     before = maximise(logpost, surrogate.centre, *box)
     after = maximise(shifted, before, *box)
     if surrogate.outside(after[None])[0]:

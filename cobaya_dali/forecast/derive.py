@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from cobaya.tools import get_external_function, get_scipy_1d_pdf
 
-from cobaya_dali.active.error import with_extrapolation
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment, worst
+from cobaya_dali.core.assessment import worst
 from cobaya_dali.core.expressions import regenerated
 from cobaya_dali.core.frames import Affine, with_frames
 from cobaya_dali.core.modes import Mode
@@ -19,14 +18,15 @@ from cobaya_dali.core.surrogate import Likelihood, Response, Surrogate
 from cobaya_dali.core.terms import Squares
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded, target_in, warn_of_exact
-from cobaya_dali.posterior.circle import centred
 from cobaya_dali.posterior.evidence import total
 from cobaya_dali.posterior.modes import mixed
 from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, widths_at
 from cobaya_dali.posterior.population import Population, Target, peak_of, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import HOT
-from cobaya_dali.taylor.steps import largest_scales
+from cobaya_dali.verdict.assess import assess
+from cobaya_dali.verdict.extrapolation import extrapolation
+from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
 log = logging.getLogger("dali")
 
@@ -230,10 +230,10 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
         surrogate, draws = _with_new_masses(surrogate, target_in(surrogate, given), rng)
         centre = surrogate.centre
     else:
-        centre = _new_peak(surrogate, centred(given, surrogate.centre), rng)
-    prior = centred(given, centre)
+        centre = _new_peak(surrogate, given.centred_on(surrogate.centre), rng)
+    prior = given.centred_on(centre)
     target = target_in(surrogate, prior)
-    widths = widths_at(target.logpost, centre, largest_scales(prior))
+    widths = widths_at(target.logpost, centre, prior.largest_scales)
     if not surrogate.cells:
         walkers = Population(
             target, scatter_about(centre, widths / 2, target.logpost, rng), rng, 500
@@ -242,15 +242,11 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
             walkers.settle(temperature)
         draws = prior.wrapped(rng.permutation(walkers.draw(4000)))
     verdicts = " and ".join(dict.fromkeys(source.of_terms.verdict for source in sources))
-    reason = (
-        f"It was derived ({step}) from what was {verdicts}, and no exact call has tested the new "
-        "posterior: `cobaya-dali validate --surrogate` does that."
-    )
-    assessment = Assessment(
-        worst("approximate", *(s.of_terms.verdict for s in sources)), reasons=(reason,)
-    )
-    tested = with_extrapolation(assessment, draws, surrogate.outside(draws))
-    if tested is not assessment:
+    limit = worst("approximate", *(source.of_terms.verdict for source in sources))
+    untested = Issue(Code.DERIVED_FILE, limit=limit, facts={"step": step, "verdicts": verdicts})
+    strays = extrapolation(draws, surrogate.outside(draws))
+    tested = assess(Grounds((untested, *strays)))
+    if strays:
         log.warning("%s", tested)
     fisher = surrogate.fisher
     if any(_has_moved(source, surrogate, centre) for source in sources):
@@ -309,11 +305,11 @@ def _new_peak(surrogate: Surrogate, prior: Prior, rng: np.random.Generator) -> A
     """The old centre if it is still the peak, as a forecast's is."""
     logpost = target_in(surrogate, prior).logpost
     inside = np.clip(surrogate.centre, prior.lower, prior.upper)
-    drawn = np.transpose([pdf.rvs(2000, random_state=rng) for pdf in prior.pdfs])
+    drawn = prior.draw(2000, rng)
     trials = np.vstack([inside, prior.into_bounds(drawn)])
     values = logpost(trials)
     if not np.isfinite(values).any():
         raise DALIError("The priors exclude every point that was tried. Widen them.")
     start = inside if np.isfinite(values[0]) else trials[values.argmax()]
-    peak = maximise(logpost, start, prior.lower, prior.upper, largest_scales(prior))
+    peak = maximise(logpost, start, prior.lower, prior.upper, prior.largest_scales)
     return start if np.diff(logpost(np.array([start, peak])))[0] < 1e-6 else peak

@@ -6,8 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from cobaya_dali.core.surrogate import Surrogate
-from cobaya_dali.errors import DALIError, require_known
-from cobaya_dali.evaluate.cache import describe
+from cobaya_dali.errors import DALIError, describe, require_known
 from cobaya_dali.forecast.draws import samples
 from cobaya_dali.forecast.fisher import errors, figure_of_merit, in_words
 
@@ -40,6 +39,8 @@ def described(surrogate: Surrogate, pairs: Sequence[Sequence[str]]) -> Iterator[
     if surrogate.uncorrected:
         yield f"\nThe file alone: {surrogate.uncorrected}"
     yield f"\n{surrogate.assessment}"
+    if codes := surrogate.assessment.codes:
+        yield f"Codes: {', '.join(codes)}"
 
 
 def _parameters(surrogate: Surrogate) -> Iterator[str]:

@@ -10,14 +10,13 @@ import numpy as np
 from getdist import MCSamples
 from matplotlib.mathtext import MathTextParser
 
-from cobaya_dali.active.error import with_extrapolation
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate, load
 from cobaya_dali.core.terms import COSTLY
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.text import parse_number
 from cobaya_dali.forecast.periodic import unwrapped
-from cobaya_dali.posterior.circle import centred, middles_of
+from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.derived import derived_at
 from cobaya_dali.posterior.evidence import Evidence, integral, total
 from cobaya_dali.posterior.modes import in_cell, mixed
@@ -25,7 +24,9 @@ from cobaya_dali.posterior.peak import widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
-from cobaya_dali.taylor.steps import largest_scales
+from cobaya_dali.verdict.assess import assess
+from cobaya_dali.verdict.extrapolation import extrapolation
+from cobaya_dali.verdict.issues import Grounds
 
 log = logging.getLogger("dali")
 
@@ -66,7 +67,7 @@ def mode_starts(surrogate: Surrogate, target: Target, rng: np.random.Generator) 
         pairs = zip(surrogate.names, surrogate.centre, strict=True)
         peak = np.clip([mode.peak.get(name, x) for name, x in pairs], prior.lower, prior.upper)
         if np.isfinite(logpost(peak[None])[0]):
-            widths = widths_at(logpost, peak, largest_scales(prior))
+            widths = widths_at(logpost, peak, prior.largest_scales)
             starts[index] = scatter_about(peak, widths / 2, logpost, rng)
     if not starts:
         raise DALIError("The priors exclude the peak of every mode. Widen them, or build anew.")
@@ -81,7 +82,7 @@ def chains_by_mode(
     settled = bool(surrogate.coverage) and not surrogate.cells
     for mode, start in mode_starts(surrogate, own_target(surrogate), rng).items():
         # Walkers do not cross the bounds of a periodic parameter, so those move out of the way.
-        prior = centred(given, middles_of(given, start))
+        prior = given.centred_on(middles_of(given, start))
         target = target_in(surrogate, prior)
         target = in_cell(target, surrogate.cells, mode) if surrogate.cells else target
         chain = sample(target, prior.into_bounds(start), ess, rng, settled=settled)
@@ -95,11 +96,10 @@ def own_chain(surrogate: Surrogate, ess: int, seed: int) -> Chain:
     rng = np.random.default_rng(seed)
     chains, integrals = chains_by_mode(surrogate, ess, rng)
     chain = mixed(chains, total(integrals)[1], rng) if surrogate.cells else chains[0]
-    assessment = with_extrapolation(
-        surrogate.of_terms, chain.points, surrogate.outside(chain.points)
-    )
-    if assessment.verdict != "reliable":
-        log.warning("%s", assessment)
+    if surrogate.of_terms.verdict != "reliable":
+        log.warning("%s", surrogate.of_terms)
+    if issues := extrapolation(chain.points, surrogate.outside(chain.points)):
+        log.warning("%s", assess(Grounds(tuple(issues))))
     if not chain.converged:
         log.warning("The chain has not converged; its effective size is %d.", chain.ess)
     return chain

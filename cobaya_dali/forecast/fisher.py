@@ -12,7 +12,7 @@ from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.forecast.draws import Source, loaded, samples, warn_of_exact
 from cobaya_dali.forecast.periodic import unwrapped
-from cobaya_dali.posterior.circle import centred, in_one_piece
+from cobaya_dali.posterior.circle import in_one_piece
 from cobaya_dali.posterior.peak import convex_part, curvature_at
 from cobaya_dali.posterior.prior import Prior
 
@@ -87,7 +87,7 @@ def _external_curvature(surrogate: Surrogate, own: Prior) -> Array:
         log.warning("The Fisher errors leave out the external priors. %s", refusal)
         return np.zeros_like(surrogate.fisher)
     steps = 0.1 * in_one_piece(own, surrogate.draws).std(axis=0)
-    whole, own = centred(whole, surrogate.centre), centred(own, surrogate.centre)
+    whole, own = whole.centred_on(surrogate.centre), own.centred_on(surrogate.centre)
     curvature = curvature_at(
         lambda x: whole(x) - np.maximum(own(x), -1e300), surrogate.centre, steps
     )

@@ -14,8 +14,7 @@ from cobaya_dali.core import blocks
 from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.store import Record
-from cobaya_dali.fit.residuals import observed_record
-from cobaya_dali.likelihoods.moments import Model, Moments, read_data, read_model
+from cobaya_dali.likelihoods.moments import Model, Moments, observed_record, read_data, read_model
 
 
 def _is(likelihood: Any, name: str) -> bool:

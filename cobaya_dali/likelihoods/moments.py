@@ -9,6 +9,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
 from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.errors import DALIError, PointError
+from cobaya_dali.files.store import Record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,3 +119,14 @@ def _per_datum(value: ArrayLike | None, covariance: Array, what: str) -> Array:
             "They must agree."
         )
     return array.reshape(shape)
+
+
+def observed_record(name: str, data: Observed) -> Record:
+    root = {} if data.root is None else {f"{name}/data_root": data.root}
+    return {f"{name}/data": data.mean, f"{name}/modes": data.modes, **root}
+
+
+def observed_in(record: Record, name: str) -> Observed:
+    return Observed(
+        record[f"{name}/data"], record[f"{name}/modes"], record.get(f"{name}/data_root")
+    )

@@ -13,8 +13,7 @@ from cobaya.log import LoggedError
 from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.cache import describe
+from cobaya_dali.errors import DALIError, describe
 from cobaya_dali.model.internals import cache_size, running_order
 
 # An ln L beyond this is no value but a mark for "forbidden", such as CosmoMC's 1e30.

@@ -71,7 +71,7 @@ def starting_points(
     yield from np.array(trials)[prior.allows(np.array(trials))][:START_ATTEMPTS]
     # Far from the peak χ² can be so huge that it passes for a failure, so the prior is tried too.
     own = np.random.default_rng(0)
-    spread = np.transpose([pdf.rvs(START_ATTEMPTS, random_state=own) for pdf in prior.pdfs])
+    spread = prior.draw(START_ATTEMPTS, own)
     spread = np.where([name in fiducial for name in prior.names], middle, spread)
     yield from spread[prior.allows(spread)]
 

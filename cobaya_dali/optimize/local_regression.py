@@ -23,20 +23,19 @@ def _pairs(count: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Local:
-    """The change of n values over a move u: u @ slopes + uᵀ bends u, with `bends` (p, p, n).
+class LocalRegression:
+    """The change of n values over a move u: u @ slopes + uᵀ curvatures u, with `curvatures` (p, p, n).
 
-    `doubt` (p, p) is the covariance of the slopes, summed over the values.
+    `uncertainty` (p, p) is the covariance of the slopes, summed over the values.
     """
 
     slopes: Array
-    bends: Array
-    doubt: Array
+    curvatures: Array
+    uncertainty: Array
     length: float
-    noise: float
 
     @classmethod
-    def fitted(cls, moves: Array, changes: Array, *, chi2: bool = False) -> "Local":
+    def fitted(cls, moves: Array, changes: Array, *, chi2: bool = False) -> "LocalRegression":
         """Bayesian regression in which a call counts less as its distance brings in higher terms.
 
         Residuals are nearly linear in the moves, and a `chi2` is nearly quadratic.
@@ -63,21 +62,21 @@ class Local:
             cost = (len(moves) + 2) * np.log(level) + 2 * np.log(np.hypot(1, s)).sum()
             cost = worth * (cost + 2 * np.log(errors).sum()) + NOISE_COST * (noise > NOISES[0])
             cost += LENGTH_COST * abs(np.log10(length / USUAL_LENGTH))
-            trials.append((cost, length, noise, level, sizes, s, vt, seen))
-        _, length, noise, level, sizes, s, vt, seen = min(trials, key=lambda trial: trial[0])
+            trials.append((cost, length, level, sizes, s, vt, seen))
+        _, length, level, sizes, s, vt, seen = min(trials, key=lambda trial: trial[0])
         coefficients = (vt * sizes).T @ (seen * (s / (1 + s**2))[:, None])
         linear = vt[:, :count]
         unseen = np.eye(design.shape[1], count) - vt.T @ linear
-        doubt = unseen.T @ unseen + (linear.T / (1 + s**2)) @ linear
-        bends = np.zeros((count, count, changes.shape[1]))
-        bends[rows, columns] = coefficients[count:] / 2
-        bends = bends + bends.swapaxes(0, 1)
-        return cls(coefficients[:count], bends, level * slope**2 * doubt, length, noise)
+        uncertainty = unseen.T @ unseen + (linear.T / (1 + s**2)) @ linear
+        curvatures = np.zeros((count, count, changes.shape[1]))
+        curvatures[rows, columns] = coefficients[count:] / 2
+        curvatures = curvatures + curvatures.swapaxes(0, 1)
+        return cls(coefficients[:count], curvatures, level * slope**2 * uncertainty, length)
 
     def __call__(self, moves: Array) -> Array:
         """The changes (N, n) over moves (N, p)."""
         products = (moves[:, :, None] * moves[:, None]).reshape(len(moves), len(self.slopes) ** 2)
-        return moves @ self.slopes + products @ self.bends.reshape(products.shape[1], -1)
+        return moves @ self.slopes + products @ self.curvatures.reshape(products.shape[1], -1)
 
     def slopes_at(self, move: Array) -> Array:
-        return self.slopes + 2 * np.tensordot(move, self.bends, 1)
+        return self.slopes + 2 * np.tensordot(move, self.curvatures, 1)

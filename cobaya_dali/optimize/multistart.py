@@ -1,90 +1,102 @@
-"""Looking over the prior for a better peak, when the one at hand is no fit."""
+"""The one multi-start: it draws calls over a region, and hands out the most promising as starts.
+
+It serves the search for a better peak, where the first is no fit, and that for further modes.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
+from cobaya.model import Model
+from scipy.stats import qmc
+from scipy.stats.distributions import rv_frozen
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.evaluate.cache import Call, Calls
-from cobaya_dali.optimize.trust_region import Summit
+from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.progress import fired
+from cobaya_dali.seeds import Seed
 
-# The share of the calls that a search must leave for refinement.
-RESERVE = 0.35
-CLIMBS_PER_DRAW = 2
-# Climbs that must end at one height before a bad fit counts as the best there is.
-AGREEING = 3
+# Hypercubes are drawn until an external prior has let enough through; this finds one that keeps 2 %.
+MOST_HYPERCUBES = 50
+# The lowest of a draw's calls is this much less promising than the highest.
+LOWEST_PROMISE = 0.4
 
-
-def is_absurd(chi2: float, data: int) -> bool:
-    """Whether χ² is more than chance or somewhat hopeful error bars explain."""
-    return chi2 > data + max(6 * np.sqrt(2 * data) + 10, 0.5 * data)
+# For calls that wait, and those that were started from: a factor (N,) on the promise of each.
+Promise = Callable[[Sequence[Call], Sequence[Call]], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """The best `summit`, the `calls` that the search took, and whether climbs `agreed` on it."""
+class Region:
+    """A distribution or a number for each parameter."""
 
-    summit: Summit
-    calls: int
-    agreed: bool
+    sources: Sequence[rv_frozen | float]
+
+    @classmethod
+    def of_references(cls, model: Model, prior: Prior) -> "Region":
+        """Where chains would start: at `ref`, or else anywhere in the prior."""
+        pairs = zip(model.prior.ref_pdf, prior.pdfs, strict=True)
+        return cls(
+            [pdf if isinstance(ref, Real) and np.isnan(float(ref)) else ref for ref, pdf in pairs]
+        )
+
+    def at(self, levels: Array | float) -> Array:
+        """The points (..., p) at quantile `levels` (..., p)."""
+        columns = (np.zeros(len(self.sources)) + levels).T
+        pairs = zip(self.sources, columns, strict=True)
+        return np.transpose([s.ppf(u) if hasattr(s, "ppf") else s + 0 * u for s, u in pairs])
+
+    @property
+    def widths(self) -> Array:
+        return self.at(0.84) - self.at(0.16)
+
+    def draw(self, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+        """Up to `count` points of a Latin hypercube that `prior` allows."""
+        found, cube = (
+            np.empty((0, len(self.sources))),
+            qmc.LatinHypercube(len(self.sources), seed=rng),
+        )
+        for _ in range(MOST_HYPERCUBES):
+            points = prior.into_bounds(self.at(cube.random(count)))
+            if len(found := np.vstack([found, points[prior.allows(points)]])) >= count:
+                break
+        return found[:count]
 
 
-def spread_over(
-    sources: Sequence[Any], prior: Prior, count: int, rng: np.random.Generator
-) -> Array:
-    """Allowed points in a Latin hypercube of the `sources`, each a distribution or a number."""
-    found = np.empty((0, len(prior.names)))
-    for _ in range(50):
-        levels = [(rng.permutation(count) + rng.random(count)) / count for _ in sources]
-        pairs = zip(sources, levels, strict=True)
-        points = np.transpose([s.ppf(u) if hasattr(s, "ppf") else s + 0 * u for s, u in pairs])
-        points = prior.into_bounds(points)
-        if len(found := np.vstack([found, points[prior.allows(points)]])) >= count:
-            break
-    return found[:count]
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """So many more `draws` of `size` calls are allowed, and the `most` highest of each are kept.
 
-
-def search(
-    calls: Calls,
-    summit: Summit,
-    climb: Callable[[Call, float], Summit],
-    is_good: Callable[[Summit], bool],
-    rng: np.random.Generator,
-    draws: int,
-    count: int,
-) -> Search:
-    """Up to `draws` times, call the model all over the prior and `climb` from the best points.
-
-    `climb` takes a start and the number of calls to leave. The calls resolve `count` parameters.
+    `waiting` are those that have not been `used`, the highest first.
     """
-    made = len(calls.all)
-    reserve, ends = RESERVE * (calls.budget or 0), [summit.call.logpost]
-    size = 12 + 6 * count
 
-    def agreed() -> bool:
-        close = 2 * (summit.call.logpost - np.array(ends)) < 6 + 2 * len(calls.prior.names)
-        return int(close.sum()) >= AGREEING and not summit.flat.any()
+    region: Region
+    size: int
+    draws: int
+    most: int | None = None
+    waiting: tuple[Call, ...] = ()
+    used: tuple[Call, ...] = ()
 
-    for _ in range(draws):
-        if (room := int(min(size, (calls.remaining - reserve) / 2))) < 4:
-            break
-        answers = calls(spread_over(calls.prior.pdfs, calls.prior, room, rng))
-        starts = sorted((c for c in answers if not c.failure), key=lambda call: -call.logpost)
-        for start in starts[:CLIMBS_PER_DRAW]:
-            # A plateau is as flat from any other point on it.
-            pointless = summit.flat.any() and start.logpost < summit.call.logpost + 0.5
-            if pointless or calls.remaining < reserve + 4 * count + 4:
-                break
-            found = climb(start, max(reserve, calls.remaining - 15 * count - 20))
-            ends.append(found.call.logpost)
-            summit = max(summit, found, key=lambda one: one.call.logpost)
-            if is_good(summit) or agreed():
-                break
-        if is_good(summit) or agreed():
-            break
-    if calls.best.logpost > summit.call.logpost or not summit.reached:
-        summit = climb(calls.best, 0.6 * reserve)
-    return Search(summit, len(calls.all) - made, agreed())
+
+def next_start(
+    starts: Starts, objective: Objective, promise: Promise, seed: Seed
+) -> tuple[Call | None, Starts]:
+    """The most promising start, and the rest. A call of no promise is dropped for good.
+
+    There is none once the draws are used up, or once the budget has no room for one.
+    """
+    while True:
+        factors = promise(starts.waiting, starts.used) if starts.waiting else np.empty(0)
+        waiting = [call for call, factor in zip(starts.waiting, factors, strict=True) if factor]
+        if waiting:
+            ranks = np.linspace(1, LOWEST_PROMISE, len(waiting))
+            start = waiting.pop(int(np.argmax(ranks * factors[factors > 0])))
+            return start, replace(starts, waiting=tuple(waiting), used=(*starts.used, start))
+        if not starts.draws or objective.remaining < starts.size:
+            return None, replace(starts, waiting=())
+        fired("multistart", "%d calls are spread over the region.", starts.size)
+        rng = (seed / len(starts.used)).rng(starts.draws)
+        calls = objective(starts.region.draw(objective.prior, starts.size, rng))
+        answered = sorted((c for c in calls if not c.failure), key=lambda call: -call.height)
+        starts = replace(starts, draws=starts.draws - 1, waiting=tuple(answered[: starts.most]))

@@ -1,32 +1,36 @@
-"""The way to the posterior's peak: a trust region on a quadratic model of all nearby calls.
+"""The one optimiser of the slow model: a derivative-free trust region on a pluggable local model.
 
-No call is a finite difference. Each one joins the model, a failed step too, and the later fit.
+See Conn, Scheinberg & Vicente (2009), chapter 10. Every call joins the local model, that of a
+failed step too, and later the fit.
 """
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from itertools import count
+from typing import Self, TypeVar
 
 import numpy as np
-from scipy.linalg import eigh
 
-from cobaya_dali.arrays import Array, Density
-from cobaya_dali.core.limits import count_monomials
-from cobaya_dali.evaluate.cache import Call, Calls, points_of
-from cobaya_dali.optimize.local_regression import Local
-from cobaya_dali.optimize.quadratic import Guide
-from cobaya_dali.taylor.steps import allowed_offset, largest_scales, neighbours
+from cobaya_dali.arrays import Array
+from cobaya_dali.evaluate.objective import Call, Objective, highest
+from cobaya_dali.optimize.quadratic import Quadratic
+from cobaya_dali.progress import fired
 
-# The climb ends where a step promises less than this in χ², plus so much for each parameter.
-CLOSE, CLOSE_PER_PARAMETER, THOROUGH = 1.0, 0.5, 10.0
-# Slopes are known well enough once their error is below this share of them, in each direction.
-SURE_ENOUGH = 0.5
-# A probe should change χ² by about 1. One that is off by more than these factors is made again.
-FAINTEST, STRONGEST = 1e-3, 3e3
-# The first step is at most this share of the prior's width.
-FIRST_REACH = 0.3
-MOST_FAILURES, MOST_RESCALINGS = 12, 6
-
+# The ratio of the true gain to the predicted one: a step fails below the first, and the radius
+# grows above the second, and fast above the third. They are near the textbook's 0.1, 0.25 and 0.75.
+FAILED_RATIO, FAIR_RATIO, GOOD_RATIO = 0.1, 0.25, 0.6
+# The next radius, in lengths of the step. After a good one it is at least the first and at most the
+# second, which is bold, since a start may lie thousands of σ away.
+GOOD_GROWTH = (2.5, 5.0)
+# After a fair step, a poor one, and a second failure. A failed call improves the model, so the
+# radius shrinks less than is usual.
+FAIR_GROWTH, POOR_GROWTH, FAILED_GROWTH = 1.2, 0.75, 0.5
+# After so many failures in a row the radius has shrunk a thousandfold: this is a kink, or noise.
+MOST_FAILURES = 12
+# Calls that only improve the model, for each parameter; and the gain in χ², for each too, after
+# which the centre has moved so far that it earns as many again.
+GEOMETRY_CALLS, GEOMETRY_GAIN = 2, 2.0
 
 Stop = Callable[[Call], bool]
 
@@ -35,203 +39,91 @@ def never(call: Call) -> bool:
     return False
 
 
-def is_close(promised: float, dimension: int) -> bool:
-    return promised < CLOSE + CLOSE_PER_PARAMETER * dimension
-
-
-class Surface(Protocol):
-    """What is climbed, apart from the prior and a cheap background."""
-
-    # Whether some likelihood shows nothing but its χ², whose curvature must then be probed.
-    opaque: bool
-
-    def rows(self, calls: Sequence[Call], centre: Call) -> tuple[Array, Array]:
-        """Residuals as in `Rows.whole`, about `centre`; and the change of all other χ²."""
-
-
 @dataclass(frozen=True, eq=False)
-class Summit:
-    """The best `call`, the steps that change χ² by about 1 there, and a model of the posterior.
+class Step:
+    """The best `point` (p,) within a radius, its predicted `gain` in χ², and its `length`.
 
-    `logpost` repeats with any period. `flat` marks the parameters that changed nothing, and
-    `cloud` is that of `Guide`.
+    `quadratic` describes the posterior there, if the local model can.
     """
 
-    call: Call
-    scales: Array
-    logpost: Density
-    flat: Array
-    cloud: Callable[[Array, int, np.random.Generator], Array]
-    reached: bool = True
+    point: Array
+    gain: float
+    length: float
+    quadratic: Quadratic | None = None
 
 
-class Climb:
-    """Moves the parameters `columns`, within the prior and any `box`: a centre and half-widths.
+class LocalModel(ABC):
+    """A model of the objective about its `centre`. Lengths are in a norm of its own choosing."""
 
-    `background` is the log-prior and whatever else is known without a call. `scales` are a guess
-    of the steps that change χ² by 1. Where calls are cheap, a `thorough` climb goes nearer.
-    A periodic parameter has no bounds here: each model sees the period about its own call.
+    centre: Call
+    first_radius = np.inf
+
+    @abstractmethod
+    def step(self, radius: float) -> Step: ...
+
+    @abstractmethod
+    def about(self, centre: Call, last: Step) -> Self:
+        """The model after a round of calls, of which `centre` is the best so far."""
+
+    def gain_beyond(self, step: Step, radius: float) -> float:
+        """What a larger radius may gain: a short one promises little, however far the peak is."""
+        return 0.0
+
+    def geometry(self, *, failing: bool) -> list[Array]:
+        """Points that would mend its slopes, the most needed first; none if it is sure of them."""
+        return []
+
+    def next_radius(self, radius: float, step: Step, ratio: float, failures: int) -> float:
+        if ratio > GOOD_RATIO:
+            return float(np.clip(radius, *step.length * np.array(GOOD_GROWTH)))
+        poor = POOR_GROWTH if failures < 2 else FAILED_GROWTH
+        return step.length * (FAIR_GROWTH if ratio > FAIR_RATIO else poor)
+
+
+M = TypeVar("M", bound=LocalModel)
+
+
+def trust_region(
+    objective: Objective,
+    model: M,
+    tolerance: float,
+    *,
+    reserve: float = 0,
+    stop: Stop = never,
+    most_steps: float = np.inf,
+    fill: Callable[[Step, int], Array] | None = None,
+) -> tuple[M, Step, bool]:
+    """The last model and its step, and whether that promises less than `tolerance` in χ².
+
+    It ends sooner where only `reserve` calls are left, or where the centre makes `stop` true.
+    `fill` gives further points for a round of so many, to keep the workers busy.
     """
+    radius, failures, mended, size = model.first_radius, 0, 0, len(model.centre.point)
+    for turn in count():
+        step = model.step(radius)
+        is_small = step.gain < tolerance
+        has_arrived = is_small and model.gain_beyond(step, radius) < tolerance
+        may_mend = (has_arrived or failures > 1) and mended < GEOMETRY_CALLS * size
+        geometry = model.geometry(failing=not has_arrived) if may_mend else []
+        if (has_arrived and not geometry) or failures >= MOST_FAILURES:
+            return model, step, True
+        if objective.remaining <= reserve + 1 or turn >= most_steps or stop(model.centre):
+            break
 
-    def __init__(
-        self,
-        calls: Calls,
-        surface: Surface,
-        background: Density,
-        columns: Array,
-        scales: Array,
-        *,
-        box: tuple[Array, Array] | None = None,
-        thorough: bool = False,
-    ) -> None:
-        self._calls, self._prior, self._surface = calls, calls.prior, surface
-        self._background: Density = lambda points: background(calls.prior.into_bounds(points))
-        self._columns, self._box = columns, box
-        self._caps = largest_scales(calls.prior)
-        self._scales = np.minimum(scales, self._caps)
-        self._strictness = THOROUGH if thorough else 1.0
-        self._flat = np.ones(len(scales), dtype=bool)
+        points = np.array(geometry if has_arrived else [step.point, *geometry[:1]])
+        if extra := len(points) - (not has_arrived):
+            fired("geometry", "%d calls go where the slopes are unsure.", extra)
+        points = np.vstack([points, fill(step, len(points))]) if fill else points
+        paid, mended = objective.cache.paid, mended + extra
+        calls = objective(points[: int(min(objective.remaining - reserve, len(points)))])
 
-    def probed(self, start: Call, steps: Array, extra: Array | None = None) -> Summit:
-        """A first model about `start`, from calls along the rows of `steps`, and `extra` ones."""
-        calls = self._calls
-        waiting, sizes = np.arange(len(steps)), np.zeros(len(steps))
-        steps = steps.copy()
-        for _ in range(4):
-            answers = neighbours(
-                calls, start, steps[waiting], both=self._surface.opaque, extra=extra
-            )
-            extra = None
-            sizes[waiting] = self._sizes(start, answers, len(waiting))
-            room = np.abs(steps / self._caps).max(axis=1)
-            again = (sizes > STRONGEST * 100) | ((sizes < FAINTEST) & (room < 0.99))
-            if not again.any() or calls.remaining < 4 * again.sum() + 12:
-                break
-            factors = np.clip(2 / np.maximum(sizes, 1e-300), 1e-3, 100)
-            waiting = np.flatnonzero(again)
-            steps[waiting] *= np.minimum(factors, 1 / room)[waiting, None]
-        lengths = np.abs(steps / np.clip(sizes, 1e-300, 1e300)[:, None])
-        lengths = np.where(lengths > 0, lengths, np.inf).min(axis=0)
-        known = np.isfinite(lengths) & np.isfinite(sizes).all()
-        self._scales = np.minimum(np.where(known, lengths, self._scales), self._caps)
-        self._flat = np.abs(steps[sizes < FAINTEST]).sum(axis=0) > 0
-        return self.around(start)
-
-    def around(self, here: Call) -> Summit:
-        """The model about `here`, from the calls that there are."""
-        for _ in range(MOST_RESCALINGS):
-            guide = self.guide(here)
-            if np.abs(np.log(self._scales / guide.scales)).max() < 1:
-                break
-        return self._summit(guide, True)
-
-    def _summit(self, guide: Guide, reached: bool) -> Summit:
-        def logpost(points: Array) -> Array:
-            return guide.logpost(self._prior.nearest_to(guide.here.point, points))
-
-        flat = guide.flat & self._flat
-        return Summit(guide.here, self._scales, logpost, flat, guide.cloud, reached)
-
-    def _sizes(self, start: Call, answers: list[Call], count: int) -> Array:
-        """How many steps of Δχ² = 1 each of `count` probes is long; infinite where it failed."""
-        good = [call for call in answers if not call.failure]
-        rows, chi2 = self._surface.rows([start, *good], start)
-        squares = dict(zip(good, np.square(rows[1:-1]).sum(axis=1), strict=True))
-        changes = dict(zip(good, chi2[1:], strict=True))
-        sizes = np.empty(count)
-        for index in range(count):
-            own = [call for call in answers[index::count] if not call.failure]
-            others = [changes[call] for call in own]
-            # The mean of two sides is free of the slope, which counts only where it is all.
-            opaque = max(abs(np.mean(others)), np.abs(others).max() / 100) if own else np.inf
-            sizes[index] = np.sqrt(max((squares[call] for call in own), default=0) + opaque)
-        return sizes
-
-    def climbed(
-        self, start: Call, reserve: float, batch: int, rng: np.random.Generator, stop: Stop = never
-    ) -> Summit:
-        """Climb until the peak is near, `reserve` calls are left, or a call says `stop`.
-
-        Each round is filled up to `batch` calls with points around its step.
-        """
-        calls, count = self._calls, len(self._columns)
-        here, reach, failures, probes = start, np.inf, 0, 0
-        while True:
-            guide = self.guide(here)
-            reach = min(reach, 1e12)
-            point, promised, length = guide.step(reach, FIRST_REACH if reach == 1e12 else 1.0)
-            doubtful = self._doubtful(guide, here) if probes < 2 * count else []
-            near = is_close(self._strictness * promised, count)
-            # A short reach promises little, however far the peak is.
-            free = guide.step(1e12, 1.0)[1] if near else promised
-            arrived = near and is_close(self._strictness * free / 2, count)
-            reached = (arrived and not doubtful) or failures >= MOST_FAILURES
-            if reached or calls.remaining <= reserve + 1 or stop(here):
-                return self._summit(guide, reached)
-            points = [] if arrived else [point]
-            if arrived or failures > 1:
-                points += doubtful[: count if arrived else 1]
-                probes += len(points) - (not arrived)
-            known = len(calls.all)
-            wanted = np.vstack([points, guide.cloud(point, batch - len(points), rng)])
-            answers = calls(wanted[: int(min(calls.remaining - reserve, len(wanted)))])
-            if not arrived:
-                ratio = 2 * (answers[0].logpost - here.logpost) / max(promised, 1e-300)
-                failures = 0 if ratio > 0.1 and not near else failures + 1
-                if ratio > 0.6:
-                    reach = max(2.5 * length, min(reach, 5 * length))
-                else:
-                    reach = length * (1.2 if ratio > 0.25 else 0.75 if failures < 2 else 0.5)
-            failures += len(calls.all) == known
-            best = max(answers, key=lambda call: call.logpost)
-            if best.logpost > here.logpost:
-                probes = 0 if 2 * (best.logpost - here.logpost) > 2 * count else probes
-                here = best
-
-    def guide(self, here: Call) -> Guide:
-        """The model about `here`. It also brings the scales up to date."""
-        columns, scales = self._columns, self._scales
-        answered = [call for call in self._calls.answered if call is not here]
-        points = self._prior.nearest_to(here.point, points_of(answered).reshape(-1, len(scales)))
-        moves = ((points - here.point) / scales)[:, columns]
-        most = 2 * count_monomials(len(columns), 2) + 4
-        nearest = np.argsort(np.square(moves).sum(axis=1), kind="stable")[:most]
-        rows, chi2 = self._surface.rows([here, *(answered[i] for i in nearest)], here)
-        moves = np.vstack([np.zeros(len(columns)), moves[nearest]])
-        residuals = Local.fitted(moves, rows[:-1]) if rows.shape[1] else None
-        opaque = Local.fitted(moves, chi2[:, None], chi2=True) if self._surface.opaque else None
-        guide = Guide(
-            here,
-            scales,
-            columns,
-            rows[-1],
-            residuals,
-            opaque,
-            self._background,
-            self._bounds(here.point),
-            self._caps,
-        )
-        self._scales = np.minimum(scales / np.clip(guide.steepness, 0.2, 5), self._caps)
-        return guide
-
-    def _bounds(self, point: Array) -> tuple[Array, Array]:
-        lower, upper = self._prior.bounds_about(point)
-        if self._box is None:
-            return lower, upper
-        centre, room = self._prior.nearest_to(point, self._box[0]), self._box[1]
-        return np.maximum(centre - room, lower), np.minimum(centre + room, upper)
-
-    def _doubtful(self, guide: Guide, here: Call) -> list[Array]:
-        """Points along the directions in which the slopes are least known, the worst first."""
-        doubt, known, length = guide.doubts()
-        ratios, directions = eigh(doubt, known)
-        points = []
-        for direction in directions.T[ratios > SURE_ENOUGH**2][::-1]:
-            sigma = float(np.linalg.norm(direction))
-            # Long enough to stand out from noise, and short enough to show the slope alone.
-            size = np.clip(0.2 * length / sigma, min(2.0, sigma), 2 * sigma)
-            offset = np.zeros(len(here.point))
-            offset[self._columns] = direction / sigma * size * guide.scales[self._columns]
-            offset *= 1 if guide.pull @ (offset / guide.scales) >= 0 else -1
-            points.append(here.point + allowed_offset(self._prior, here.point, offset))
-        return points
+        if not has_arrived:
+            ratio = 2 * (calls[0].height - model.centre.height) / max(step.gain, 1e-300)
+            failures = 0 if ratio > FAILED_RATIO and not is_small else failures + 1
+            radius = model.next_radius(radius, step, ratio, failures)
+            fired("step", "It promised %.3g in chi2, and gained %.2g of that.", step.gain, ratio)
+        failures += objective.cache.paid == paid
+        best = highest([model.centre, *calls])
+        mended = 0 if 2 * (best.height - model.centre.height) > GEOMETRY_GAIN * size else mended
+        model = model.about(best, step)
+    return model, step, False

@@ -3,7 +3,6 @@
 import itertools
 import os
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from cobaya.sampler import Sampler
 from cobaya.tools import find_with_regexp
 from cobaya.typing import empty_dict
 
-from cobaya_dali.building import Job, announce, recorded
+from cobaya_dali.building import Build, announce, recorded
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.evaluate.earlier import is_reused
@@ -35,7 +34,7 @@ from cobaya_dali.options import (
     whole_number,
 )
 from cobaya_dali.plugins.logged import logged
-from cobaya_dali.results.chain import Table, sampled
+from cobaya_dali.results.chain import Table, table_of
 from cobaya_dali.results.findings import Findings, findings_of
 from cobaya_dali.results.outputs import (
     EXACT,
@@ -101,8 +100,7 @@ class DALISampler(Sampler):
                     f"The exact chain would overwrite {self._file(EXACT)}, which is another run's. "
                     "Move that, or change `output`."
                 )
-            self._job = Job(self.model, self._options)
-        self._rng = np.random.default_rng([self._options.seed, 1])
+            self._build_of_model = Build(self.model, self._options)
         self.surrogate: Surrogate | None = None
         self._findings = Findings()
         self.collection = SampleCollection(self.model, sample_type="mcmc")
@@ -124,22 +122,21 @@ class DALISampler(Sampler):
     def _build(self) -> Table | None:
         """None on the MPI ranks that only make calls."""
         store = Path(self._file(SUFFIX)) if self.output else None
-        with logged(self.log), self._job.building(store, self._ess) as joined:
-            if joined is None:
+        with logged(self.log), self._build_of_model.running(store, self._ess) as whole:
+            if whole is None:
                 return None
-            table = sampled(joined, self._ess, self._rng)
-            surrogate = recorded(joined, table.surrogate)
+            table = table_of(whole)
+            result = recorded(whole.job, table.result)
             # A later `--force` must know the files of options that this resumption has dropped.
             if earlier := self.output and endings_of_findings(self._file("")):
-                known = surrogate.provenance | {"earlier_files": earlier}
-                surrogate = replace(surrogate, provenance=known)
-            self.surrogate = surrogate
+                result = result.plus(earlier_files=earlier)
+            self.surrogate = result.surrogate
             # The posterior is written first, since what follows may take long or fail.
-            self._write_posterior(surrogate, table)
-            self._findings = findings_of(joined, surrogate, self._exact)
+            self._write_posterior(result.surrogate, table)
+            self._findings = findings_of(whole, result.surrogate, self._exact)
             if self._findings.are_any:
-                self.surrogate = surrogate = self._findings.added_to(surrogate)
-                self._write_findings(surrogate)
+                self.surrogate = self._findings.added_to(result)
+                self._write_findings(self.surrogate)
         return table
 
     def _write_posterior(self, surrogate: Surrogate, table: Table) -> None:

@@ -4,8 +4,6 @@ Each circle is cut opposite the sample's Fréchet mean: the point from which the
 square distance along the circle is least.
 """
 
-from copy import copy
-
 import numpy as np
 
 from cobaya_dali.arrays import Array
@@ -45,10 +43,3 @@ def middles_of(prior: Prior, points: Array, weights: Array | None = None) -> Arr
 
 def in_one_piece(prior: Prior, points: Array) -> Array:
     return prior.nearest_to(middles_of(prior, points), points)
-
-
-def centred(prior: Prior, middle: Array) -> Prior:
-    """A copy whose periodic parameters have their bounds half a period from `middle`."""
-    moved = copy(prior)
-    moved.centre_on(middle)
-    return moved

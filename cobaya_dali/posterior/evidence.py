@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp
 from cobaya_dali.arrays import Array
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.population import MOST_COMPONENTS, Target
-from cobaya_dali.posterior.transport import MOST_DRIVERS, Straightening
+from cobaya_dali.posterior.transport import MOST_DRIVERS, TransportMap
 
 # Points of the sample, half of which shape the proposal; and draws from that.
 SAMPLED, PROPOSED = 8000, 8000
@@ -25,7 +25,7 @@ class Evidence:
 def integral(target: Target, sample: Array, rng: np.random.Generator) -> Evidence:
     """ln ∫ exp(logpost), over the region that `sample` has explored."""
     shaping, own = np.array_split(target.to_natural(sample[:: len(sample) // SAMPLED + 1]), 2)
-    straight = Straightening(shaping, thorough=shaping.shape[1] > MOST_DRIVERS)
+    straight = TransportMap(shaping, thorough=shaping.shape[1] > MOST_DRIVERS)
     mixture = Mixture.fitted(straight(shaping), MOST_COMPONENTS, rng)
     dimension = own.shape[1]
     constant = straight.log_volume + dimension / 2 * np.log(2 * np.pi)

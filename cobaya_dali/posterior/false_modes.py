@@ -14,19 +14,17 @@ FAR, HIGH = 10.0, 15.0
 DRAWS, WALKERS, TEMPERATURES = 2000, 100, (100.0, 10.0, 1.0)
 
 
-def fenced_if_needed(surrogate: Surrogate, prior: Prior) -> Surrogate:
+def fenced_if_needed(surrogate: Surrogate, prior: Prior, rng: np.random.Generator) -> Surrogate:
     """A chain from the peak would never meet such a mode, but a nested sampler or a grid would."""
     if not surrogate.coverage:
         return surrogate
-    rng, whole = np.random.default_rng(0), Target(prior.times(surrogate.loglike), prior.natural)
+    whole = Target(prior.times(surrogate.loglike), prior.natural)
 
     def far(points: Array) -> Array:
         return np.where(surrogate.fence(points) > FAR, whole.logpost(points), -np.inf)
 
     target = Target(far, prior.natural)
-    points = prior.into_bounds(
-        np.transpose([pdf.rvs(DRAWS, random_state=rng) for pdf in prior.pdfs])
-    )
+    points = prior.into_bounds(prior.draw(DRAWS, rng))
     with np.errstate(all="ignore"):
         heights = target.height(points)
         highest = heights.max()

@@ -6,20 +6,17 @@ narrow prior from all over the box, and shows whether the integral is finite.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
-from scipy.stats import rv_continuous
-from scipy.stats.sampling import NumericalInversePolynomial, UNURANError
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.evidence import INDEPENDENCE, Evidence
 from cobaya_dali.posterior.population import Population, Target
-from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.prior import Prior, draws_of
 
 # Draws from the box, in so many batches at most: a few seconds of a plain Python function.
 BOX_DRAWS, MOST_BATCHES = 200_000, 10
@@ -166,29 +163,11 @@ def _box_draws(prior: Prior, highest: float, rng: np.random.Generator) -> tuple[
     """Draws with their external priors; more of them where nearly all meet the same floor."""
     points, values = np.empty((0, len(prior.names))), np.empty(0)
     for _ in range(MOST_BATCHES):
-        batch = np.transpose([_draws_from(pdf, rng) for pdf in prior.pdfs])
+        batch = np.transpose([draws_of(pdf, BOX_DRAWS, rng) for pdf in prior.pdfs])
         points, values = np.vstack([points, batch]), np.append(values, _external(prior, batch))
         if values.min() >= highest or (values > values.min()).sum() >= SURVIVORS:
             break
     return points, values
-
-
-def _draws_from(pdf: Any, rng: np.random.Generator) -> Array:
-    family = type(pdf.dist)
-    # scipy solves an equation for each draw of the first kind, which takes up to an hour in all.
-    # It wraps those of the second about zero, whatever their bounds.
-    is_slow = family._rvs is rv_continuous._rvs and family._ppf is rv_continuous._ppf
-    is_circular = family.rvs is not rv_continuous.rvs
-    if not (is_slow or is_circular):
-        return pdf.rvs(BOX_DRAWS, random_state=rng)
-    middle, unit = pdf.median(), np.ptp(pdf.ppf([0.25, 0.75]))
-    standard = SimpleNamespace(pdf=lambda u: pdf.pdf(middle + unit * u))
-    domain, levels = (np.array(pdf.support()) - middle) / unit, rng.random(BOX_DRAWS)
-    try:
-        inverse = NumericalInversePolynomial(standard, center=0, domain=domain, u_resolution=1e-8)
-    except UNURANError:
-        return pdf.ppf(levels)
-    return middle + unit * inverse.ppf(levels)
 
 
 def _draws_above(prior: Prior, level: float, start: Array, rng: np.random.Generator) -> Array:

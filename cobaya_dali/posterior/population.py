@@ -10,7 +10,7 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.natural import Natural
 from cobaya_dali.posterior.tails import hidden_shifts, past_ends
-from cobaya_dali.posterior.transport import MOST_DRIVERS, Straightening
+from cobaya_dali.posterior.transport import MOST_DRIVERS, TransportMap
 
 # Steps between two adaptations.
 STRETCH = 6
@@ -188,7 +188,7 @@ class Population:
         recent = rows[: max(LEARNT, 40 * dimension**2)]
         self._seen = np.vstack([rows, self._seen[: 2 * REMEMBERED]])
         many = patch and dimension > MOST_DRIVERS and self.acceptance < GOOD_ACCEPTANCE
-        self._map = Straightening(recent[:, :-1], many or self._is_thin)
+        self._map = TransportMap(recent[:, :-1], many or self._is_thin)
         self._cloud = self._map(recent[:, :-1])
         if self.acceptance < GOOD_ACCEPTANCE:
             self._components = min(2 * self._components + 1, MOST_COMPONENTS)

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from cobaya.tools import get_external_function, get_scipy_1d_pdf
+from scipy.stats import rv_continuous
+from scipy.stats.sampling import NumericalInversePolynomial, UNURANError
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.expressions import regenerated
@@ -60,18 +63,22 @@ class Prior:
     def is_flat(self) -> bool:
         return not (self._shaped or self._external)
 
-    def part(self, inside: Callable[[Array], Array]) -> "Prior":
-        """A copy that is zero wherever `inside` is false."""
+    @property
+    def largest_scales(self) -> Array:
+        """No parameter's step for Δχ² = 1 is taken to be longer than this."""
+        return self.widths / 4
+
+    def part(self, inside: Callable[[Array], Array] | None) -> "Prior":
+        """A copy that is zero wherever `inside` is false; or, without it, whole again."""
         part = copy(self)
         part._inside = inside
         return part
 
-    def centre_on(self, point: Array) -> None:
-        """Move periodic parameters' bounds, so that a posterior at `point` is in one piece.
-
-        The prior of a ledger is moved by `Calls.centre_on`, which takes the calls along.
-        """
-        self.lower, self.upper = self.bounds_about(point)
+    def centred_on(self, point: Array) -> "Prior":
+        """A copy with each period centred on `point`, so that a posterior there is in one piece."""
+        moved = copy(self)
+        moved.lower, moved.upper = self.bounds_about(point)
+        return moved
 
     def bounds_about(self, point: Array) -> tuple[Array, Array]:
         """The lower and upper bounds, with each period centred on `point`."""
@@ -134,6 +141,20 @@ class Prior:
     def allows(self, points: Array) -> Array:
         return np.isfinite(self(points))
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Points (count, p) from the parameters' own priors, whatever an external one says."""
+        return np.transpose([draws_of(pdf, count, rng) for pdf in self.pdfs])
+
+    def support(self, points: Array) -> Array:
+        """0 where the prior allows a point, and else -inf: a log-prior without its shape."""
+        if self._external or self._inside:
+            return np.where(self.allows(points), 0.0, -np.inf)
+        # The density of a scipy prior costs as much as a surrogate, and may vanish on a bound.
+        levels = np.where(((points > self.lower) & (points < self.upper)).all(axis=1), 0.0, -np.inf)
+        if (on_bound := ((points == self.lower) | (points == self.upper)).any(axis=1)).any():
+            levels[on_bound] = np.where(self.allows(points[on_bound]), 0.0, -np.inf)
+        return levels
+
     def times(self, loglike: Density) -> Density:
         """The log-posterior; `loglike` sees only points that the prior allows."""
 
@@ -187,6 +208,24 @@ class Prior:
                 "surrogate. Give it again with cobaya_dali.forecast.with_priors."
             )
         return PointFunction(get_external_function(safe))
+
+
+def draws_of(pdf: Any, count: int, rng: np.random.Generator) -> Array:
+    family = type(pdf.dist)
+    # scipy solves an equation for each draw of the first kind, which takes up to an hour in all.
+    # It wraps those of the second about zero, whatever their bounds.
+    is_slow = family._rvs is rv_continuous._rvs and family._ppf is rv_continuous._ppf
+    is_circular = family.rvs is not rv_continuous.rvs
+    if not (is_slow or is_circular):
+        return pdf.rvs(count, random_state=rng)
+    middle, unit = pdf.median(), np.ptp(pdf.ppf([0.25, 0.75]))
+    standard = SimpleNamespace(pdf=lambda u: pdf.pdf(middle + unit * u))
+    domain, levels = (np.array(pdf.support()) - middle) / unit, rng.random(count)
+    try:
+        inverse = NumericalInversePolynomial(standard, center=0, domain=domain, u_resolution=1e-8)
+    except UNURANError:
+        return pdf.ppf(levels)
+    return middle + unit * inverse.ppf(levels)
 
 
 def _quick_logpdf(pdf: Any) -> Callable[[Array], Array]:

@@ -6,12 +6,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import DEFAULT_ACCURACY
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.quantiles import LEVELS
 from cobaya_dali.posterior.tails import hidden_shifts
 from cobaya_dali.progress import Progress
 
+# This gives a Gaussian's 2.5 % quantile to 0.02 σ. A target that is not costly gets twice as much.
 DEFAULT_ESS = 20_000
+# A chain grows for an accuracy up to so many times finer than the default; past that it is the
+# memory that ends it.
+FINEST = 5
+# Quantiles in a heavy tail are noisy, and get a chain up to so many times longer.
+LONGEST_CHAIN = 6
 # Walkers first spread at these temperatures, so that they round a ring and cross low barriers.
 HOT = (16.0, 4.0)
 # Hundreds of walkers show their autocorrelation time in a chain this many times longer.
@@ -39,6 +46,27 @@ class Chain:
     ess: float
     converged: bool
     error: float
+
+
+@dataclass(frozen=True)
+class ChainLength:
+    """An effective size `ess`; or without one, as much as the `accuracy` in σ needs."""
+
+    ess: int | None
+    accuracy: float
+
+    def chain(
+        self, target: Target, start: Array, rng: np.random.Generator, *, settled: bool
+    ) -> Chain:
+        finer = float(np.clip(DEFAULT_ACCURACY / self.accuracy, 1, FINEST)) ** 2
+        usual = int((1 if target.costly else 2) * DEFAULT_ESS * finer)
+        chain = sample(target, start, self.ess or usual, rng, settled=settled)
+        excess = chain.error / max(self.accuracy, DEFAULT_ACCURACY / FINEST)
+        # A chain that fell short of its size is slow, and a second one would fall short too.
+        if self.ess or excess < 1 or not chain.converged or chain.ess < 0.9 * usual:
+            return chain
+        longer = int(usual * min(2 * excess**2, LONGEST_CHAIN))
+        return sample(target, chain.points, longer, rng, settled=True)
 
 
 def wide_temperature(dimension: int) -> float:

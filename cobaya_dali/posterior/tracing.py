@@ -51,14 +51,16 @@ class Box:
 
 
 @dataclass(frozen=True, eq=False)
-class Peak:
+class Maximum:
     """A highest `point`, and a `cloud` around it. A periodic parameter may have any value."""
 
     point: Array
     cloud: Array
 
     @classmethod
-    def of(cls, density: Density, prior: Prior, start: Array, rng: np.random.Generator) -> "Peak":
+    def of(
+        cls, density: Density, prior: Prior, start: Array, rng: np.random.Generator
+    ) -> "Maximum":
         """`density` repeats with any period. The walkers see the one about the best `start`."""
         centre = start[density(start).argmax()]
         if prior.periods.any():
@@ -111,12 +113,12 @@ def _by_newton(density: Density, cloud: Array) -> Array | None:
 
 def peaks_near(
     density: Density, prior: Prior, start: Array, rng: np.random.Generator
-) -> list[Peak]:
+) -> list[Maximum]:
     """The peaks that the `start` points lie on, highest first.
 
     Walkers gather where the mass is, so each point that a valley parts from them is climbed alone.
     """
-    peaks, heights = [Peak.of(density, prior, start, rng)], density(start)
+    peaks, heights = [Maximum.of(density, prior, start, rng)], density(start)
     waiting = np.argsort(-heights)[: np.isfinite(heights).sum()]
     while len(peaks) < MOST_MINIMA:
         top = peaks[-1].point
@@ -124,13 +126,13 @@ def peaks_near(
         between = np.min([density(top + share * moves) for share in ALONG], axis=0)
         if not len(waiting := waiting[between < heights[waiting] - VALLEY]):
             break
-        peaks.append(Peak.of(density, prior, start[waiting[:1]], rng))
+        peaks.append(Maximum.of(density, prior, start[waiting[:1]], rng))
         if not len(waiting := waiting[1:]):
             break
     return sorted(peaks, key=lambda peak: -density(peak.point[None])[0])
 
 
-Path = list[Peak]
+Path = list[Maximum]
 
 
 def points_on(path: Path) -> Array:
@@ -166,7 +168,7 @@ class Tracer:
         points = np.vstack([start, top.cloud, *(peak.point for peak in others)])
         return tracer._paths(top, prior.nearest_to(top.point, points))
 
-    def _paths(self, top: Peak, points: Array) -> list[Path]:
+    def _paths(self, top: Maximum, points: Array) -> list[Path]:
         paths, curves = [], list[tuple[Array, Array]]()
         values, chi2 = self.quantity(points), -2 * self.loglike(points)
         width, least = shortest_width(self.quantity(top.cloud)), self._chi2_at(top)
@@ -194,10 +196,10 @@ class Tracer:
             chi2 = np.where(values == values[first], np.inf, chi2)
         return paths
 
-    def _chi2_at(self, peak: Peak) -> float:
+    def _chi2_at(self, peak: Maximum) -> float:
         return float(-2 * self.loglike(peak.point[None])[0])
 
-    def _side(self, top: Peak, step: float, least: float, known: Density) -> Path:
+    def _side(self, top: Maximum, step: float, least: float, known: Density) -> Path:
         """The peaks on one side of `top`, until far above the `least` χ², or on the `known` one."""
         found, sign, step = [top], np.sign(step), abs(step)
         aim = value = self.quantity(top.point[None])[0]
@@ -230,14 +232,14 @@ class Tracer:
                 break
         return path
 
-    def _pulled(self, aim: float, width: float, start: Array) -> Peak:
+    def _pulled(self, aim: float, width: float, start: Array) -> Maximum:
         def density(points: Array) -> Array:
             values = self.loglike(points)
             if (allowed := np.isfinite(values)).any():
                 values[allowed] -= np.square((self.quantity(points[allowed]) - aim) / width) / 2
             return np.where(np.isnan(values), -np.inf, values)
 
-        return Peak.of(density, self.prior, start, self.rng)
+        return Maximum.of(density, self.prior, start, self.rng)
 
 
 def _too_coarse(values: Array, depths: Array) -> Array:

@@ -17,7 +17,7 @@ WORTHWHILE = 0.1
 MOST_DRIVERS, DRIVER_POINTS = 6, 3000
 
 
-class Straightening:
+class TransportMap:
     """Takes from the shorter principal directions of `points` what the longer ones predict.
 
     If `thorough`, it first takes from most parameters what a few others predict. Its Jacobian is

@@ -1,219 +1,102 @@
-"""From the last fits to a surrogate, and its verdict from every error that is known."""
+"""From the last fit of a mode to the surrogate that a file holds."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from cobaya_dali.active.error import (
-    assess,
-    lowered,
-    with_derived,
-    with_error,
-    with_extrapolation,
-)
-from cobaya_dali.active.two_stage import Content, Levels
+from cobaya_dali.active.diagnostics import PosteriorState
+from cobaya_dali.active.two_stage import TwoStageFit
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment, in_sigma
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.frames import Affine, with_frames
 from cobaya_dali.core.surrogate import Derived, Likelihood, Products, Surrogate
-from cobaya_dali.evaluate.plan import Plan
-from cobaya_dali.evaluate.session import Ledger
-from cobaya_dali.fit.derived import expanded_derived
-from cobaya_dali.loop import Stage
+from cobaya_dali.fit.fitter import Fit
+from cobaya_dali.fit.terms import Terms
 from cobaya_dali.model.models import params_of
 from cobaya_dali.posterior.false_modes import fenced_if_needed
 from cobaya_dali.posterior.peak import convex_part, widths_at
-from cobaya_dali.posterior.population import Target, peak_of
-from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.sampling import Chain
-from cobaya_dali.taylor.series import Expansion
-from cobaya_dali.taylor.steps import largest_scales
-from cobaya_dali.theories.expanded_theory import input_table
+from cobaya_dali.posterior.population import peak_of
+from cobaya_dali.results.job import Job
+from cobaya_dali.seeds import Seed
+from cobaya_dali.verdict.assess import assess
+from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
-KEPT_DRAWS = 512
-
-
-@dataclass(frozen=True, eq=False)
-class Built:
-    """A build that is done with its calls. `stage` is its last, if it was refined.
-
-    `assessment` is from exact calls alone. `draws` are of `target`, or at least near its peak.
-    """
-
-    ledger: Ledger
-    plan: Plan
-    levels: Levels
-    target: Target
-    content: Content
-    stage: Stage[Content] | None
-    assessment: Assessment
-    draws: Array
-    rng: np.random.Generator
-    chain: Chain | None = None
-    surrogate: Any = field(default=None)
-
-    @property
-    def prior(self) -> Prior:
-        return self.ledger.calls.prior
-
-    def finished(self, centre: Array | None, series: Expansion | None = None) -> "Built":
-        """With its surrogate, about `centre` or else the peak. `series` is a Taylor expansion."""
-        plan, content, prior, rng = self.plan, self.content, self.prior, self.rng
-        centre = peak_of(self.target.logpost, self.draws, rng) if centre is None else centre
-        # A chosen order or form asks for that series alone, so cheap likelihoods stay outside.
-        left = [name for name in plan.cheap if plan.options.is_fixed and not plan.nested]
-        held = [content.direct, *([content.served] if content.served and not left else [])]
-        widths = widths_at(self.target.logpost, centre, largest_scales(prior))
-        fisher = np.sum([terms.fisher(centre, widths) for terms in held], axis=0)
-        if any(not spec.adapted for terms in held for spec in terms.specs):
-            fisher = convex_part(fisher, widths)
-        derived, errors = self._derived(series)
-        assessment = with_derived(self.assessment, errors)
-        parts = [part for terms in held for part in terms.parts]
-        fits = [content.fitted.fit] if content.fitted else [part.fit for part in parts]
-        surrogate = Surrogate(
-            names=prior.names,
-            centre=prior.wrapped(centre),
-            fisher=fisher,
-            order=max(fit.basis.order for fit in fits),
-            form="+".join(dict.fromkeys(part.form for part in parts)),
-            n_calls=len(self.ledger.calls.all),
-            assessment=assessment,
-            params=params_of(plan.model),
-            priors=dict(plan.model.info().get("prior") or {}),
-            draws=prior.wrapped(rng.permutation(self.draws)[: max(KEPT_DRAWS, 12 * len(centre))]),
-            likelihoods=self._likelihoods(held),
-            left_exact=tuple(left),
-            derived=tuple(derived),
-            products=self._products(assessment),
-            coverage=self._coverage(served=not left),
-            walls=tuple(wall for terms in held for wall in terms.walls),
-            provenance={"route": "theory" if plan.nested else "residuals"}
-            | ({"steps": series.steps.tolist()} if series else {}),
-        )
-        if prior.periods.any():
-            surrogate = with_frames(surrogate, lambda f: f.wrapped(prior.lower, prior.periods))
-        built = replace(self, surrogate=fenced_if_needed(surrogate, prior), assessment=assessment)
-        if self.chain:
-            return built.with_chain(self.chain, noise=False)
-        return built.judged(built.with_terms(assessment), self.draws)
-
-    def _likelihoods(self, held: list[Any]) -> tuple[Likelihood, ...]:
-        adapters, plan = self.ledger.pool.model.adapters, self.plan
-        found = {like.name: like for terms in held for like in terms.likelihoods(adapters)}
-        alone = {name for name in plan.cheap if not adapters.get(name) and not plan.nested}
-        return tuple(
-            replace(found[n], cheap=n in alone) for n in plan.model.likelihood if n in found
-        )
-
-    def _derived(self, series: Expansion | None) -> tuple[list[Derived], dict[str, float]]:
-        levels, content, parts = self.levels, self.content, list[Derived]()
-        errors: dict[str, float] = {}
-        if self.stage:
-            parts, errors = levels.direct.derived(self.stage.training, self.draws)
-        elif series:
-            parts = expanded_derived(levels.direct.outputs, series.fit, content.direct.calls)
-        if content.served and content.served.training:
-            more, others = levels.served.derived(content.served.training, self.draws)
-            return [*parts, *more], errors | others
-        return parts, errors
-
-    def _products(self, assessment: Assessment) -> Products | None:
-        products, fitted = self.content.products, self.content.fitted
-        if products is None or fitted is None or self.stage is None:
-            return products
-        training, chart = self.stage.training, fitted.fit.chart
-        assert chart is not None
-        region = training.coverage(lambda points: chart(self.levels.runs.inputs(points)))
-        if training.walls.maps:
-            reason = (
-                "The theory fails beside the posterior, where its expansion answers all the same."
-            )
-            assessment = lowered(assessment, "approximate", reason)
-        return replace(
-            products, coverage=Coverage(region.frame.after(chart)), assessment=assessment
-        )
-
-    def _coverage(self, served: bool) -> tuple[Coverage, ...]:
-        content, count = self.content, len(self.prior.names)
-        regions = []
-        if self.stage:
-            slow = [Affine.picking(self.plan.slow, count)] if self.plan.nested else []
-            regions += [(self.stage.training, chart) for chart in (*content.direct.charts, *slow)]
-        if served and content.served and content.served.training:
-            regions += [(content.served.training, chart) for chart in content.served.charts]
-        return tuple(Coverage(t.coverage(chart).frame.after(chart)) for t, chart in regions)
-
-    @property
-    def of_terms(self) -> Assessment | None:
-        """The verdict of the runs on the terms that were fitted to them."""
-        inner = self.content.inner
-        return assess(inner.checks, self.levels.served.dimension, fixed=False) if inner else None
-
-    def with_terms(self, assessment: Assessment) -> Assessment:
-        """Add the error of the terms that were fitted to runs."""
-        if (own := self.of_terms) is None:
-            return assessment
-        reason = (
-            f"The fit to {', '.join(self.levels.runs.names)} is {own.verdict}: DALISampler "
-            "corrects its chain for that, and DALITheory can serve the real likelihoods."
-        )
-        assessment = with_error(assessment, own.error or 0.0, reason)
-        if assessment.misfit is not None:
-            assessment = replace(
-                assessment, misfit=float(np.hypot(assessment.misfit, own.misfit or 0))
-            )
-        return assessment if own.verdict == "reliable" else lowered(assessment, own.verdict, reason)
-
-    def judged(self, assessment: Assessment, points: Array, *, terms: bool = True) -> "Built":
-        """With the verdict that remains of `assessment` once the sample `points` has been seen.
-
-        Unless it is a sample of the `terms`, only the exact calls need to cover it.
-        """
-        prior, outside = self.prior, np.zeros(len(points), dtype=bool)
-        if self.stage:
-            outside = self.stage.selector.outside(points)
-            if terms and self.content.inner:
-                outside |= self.content.inner.stage.selector.outside(points)
-        for component in self.plan.model.components:
-            if isinstance(inner := getattr(component, "surrogate", None), Surrogate):
-                is_theory = component in self.plan.model.theory.values()
-                outside = outside | _outside_of(inner, is_theory, prior, points)
-                if (
-                    verdict := (inner.of_products if is_theory else inner.of_terms).verdict
-                ) != "reliable":
-                    reason = f"The surrogate in {component} is itself {verdict}: rebuild it."
-                    assessment = lowered(assessment, verdict, reason)
-        assessment = with_extrapolation(assessment, points, outside)
-        return replace(self, surrogate=replace(self.surrogate, assessment=assessment))
-
-    def with_chain(self, chain: Chain, *, noise: bool) -> "Built":
-        """With the verdict for `chain`. Its Monte Carlo `noise` counts if it is the result."""
-        assessment = self.with_terms(self.assessment)
-        return self.judged(with_own_error(assessment, chain, noise), chain.points)
+# Draws in a file, and for each parameter at least: enough to start a sampler's walkers from.
+KEPT_DRAWS, KEPT_DRAWS_EACH = 512, 12
 
 
-def with_own_error(assessment: Assessment, chain: Chain, noise: bool) -> Assessment:
-    if not chain.converged:
-        reason = (
-            f"Its chain has not converged (effective size {chain.ess:.0f}): sample the file with a "
-            "nested sampler."
-        )
-        return lowered(with_error(assessment, chain.error, reason), "approximate", reason)
-    reason = f"Its chain is short, and may be off by {in_sigma(chain.error)}: raise `ess`."
-    return with_error(assessment, chain.error, reason) if noise else assessment
-
-
-def _outside_of(inner: Surrogate, is_theory: bool, prior: Prior, points: Array) -> Array:
-    """For a surrogate that the model itself serves."""
-    products = inner.products if is_theory else None
-    values = input_table(
-        [prior.column(n, points) for n in (products.inputs if products else inner.names)]
+def assembled(
+    job: Job,
+    state: PosteriorState,
+    grounds: Grounds,
+    centre: Array | None,
+    derived: Sequence[Derived],
+    seed: Seed,
+) -> Surrogate:
+    """About `centre`, or else the peak. It holds the `derived` parameters beside those of its terms."""
+    plan, fit, prior, draws = job.plan, state.fit, state.data.prior, state.sample.draws.core
+    centre = peak_of(fit.target.logpost, draws, seed.rng("peak")) if centre is None else centre
+    # A chosen order or form asks for that series alone, so cheap likelihoods stay outside.
+    left = [name for name in plan.cheap if plan.options.is_fixed and not plan.nested]
+    held = [fit.terms] if left else fit.stages
+    widths = widths_at(fit.target.logpost, centre, prior.largest_scales)
+    fisher = np.sum([terms.fisher(centre, widths) for terms in held], axis=0)
+    if any(terms.fitter.likelihoods.has_black_box for terms in held):
+        fisher = convex_part(fisher, widths)
+    parts = [part for terms in held for part in terms.parts]
+    emulator = fit.emulator if isinstance(fit, TwoStageFit) else None
+    expansions = [emulator.fit.fit] if emulator else [part.fit for part in parts]
+    kept = seed.rng("kept").permutation(draws)[: max(KEPT_DRAWS, KEPT_DRAWS_EACH * len(centre))]
+    surrogate = Surrogate(
+        names=prior.names,
+        centre=prior.wrapped(centre),
+        fisher=fisher,
+        order=max(expansion.basis.order for expansion in expansions),
+        form="+".join(dict.fromkeys(part.form for part in parts)),
+        n_calls=len(state.data.calls),
+        assessment=assess(grounds),
+        params=params_of(plan.model),
+        priors=dict(plan.model.info().get("prior") or {}),
+        draws=prior.wrapped(kept),
+        likelihoods=_likelihoods(job, held),
+        left_exact=tuple(left),
+        derived=(*derived, *(part for terms in fit.stages for part in terms.derived.parts)),
+        products=_products(fit, grounds),
+        coverage=_coverage(job, held),
+        walls=tuple(wall for terms in held for wall in terms.walls),
+        provenance={"route": "theory" if plan.nested else "residuals"},
     )
-    if products:
-        return (
-            products.coverage.outside(values) if products.coverage else np.zeros(len(points), bool)
+    if prior.periods.any():
+        surrogate = with_frames(surrogate, lambda frame: frame.wrapped(prior.lower, prior.periods))
+    return fenced_if_needed(surrogate, prior, seed.rng("fence"))
+
+
+def _likelihoods(job: Job, held: Sequence[Terms]) -> tuple[Likelihood, ...]:
+    adapters, plan = job.session.adapters, job.plan
+    found = {like.name: like for terms in held for like in terms.saved(adapters)}
+    alone = {name for name in plan.cheap if not adapters.get(name) and not plan.nested}
+    return tuple(replace(found[n], cheap=n in alone) for n in plan.model.likelihood if n in found)
+
+
+def _products(fit: Fit, grounds: Grounds) -> Products | None:
+    if not (isinstance(fit, TwoStageFit) and fit.emulator):
+        return None
+    if (regression := fit.emulator.regression) is None:
+        return fit.emulator.products
+    transform = regression.transform
+    region = fit.training.region(lambda points: transform(fit.runs.inputs(points)))
+    if fit.training.walls.maps:
+        grounds = grounds.plus(Issue(Code.THEORY_FAILS, limit="approximate"))
+    coverage = Coverage(region.frame.after(transform))
+    return replace(fit.emulator.products, coverage=coverage, assessment=assess(grounds))
+
+
+def _coverage(job: Job, held: Sequence[Terms]) -> tuple[Coverage, ...]:
+    """The region of each regression's calls, and that of the emulator's."""
+    regions = [(terms.training, one) for terms in held for one in terms.transforms]
+    if job.plan.nested:
+        regions.append(
+            (held[0].training, Affine.picking(job.plan.slow, len(job.session.prior.names)))
         )
-    return inner.outside(values)
+    return tuple(Coverage(t.region(one).frame.after(one)) for t, one in regions if t)

@@ -1,128 +1,137 @@
-"""The best fits and the profiles of the whole model, from those of each of its peaks."""
+"""The best fits and the profiles of the whole model, from the loop at each of its peaks."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 
-from cobaya_dali.active.maxima import Pursuit
 from cobaya_dali.core.modes import Cells
-from cobaya_dali.evaluate.cache import Call, points_of
-from cobaya_dali.posterior.profile import DEEPEST, Profile, on_made_up_edge, on_pole, profile_from
-from cobaya_dali.results.assembly import Built
-from cobaya_dali.results.chain import exact_columns
-from cobaya_dali.results.posterior import Joined
+from cobaya_dali.errors import DALIError
+from cobaya_dali.evaluate.objective import points_of
+from cobaya_dali.evaluate.watch import Watch
+from cobaya_dali.fit.errors import posterior_edge
+from cobaya_dali.posterior.profile import (
+    DEEPEST,
+    Profile,
+    on_made_up_edge,
+    on_pole,
+    profile_from,
+)
+from cobaya_dali.results.basins import Basin
+from cobaya_dali.results.local_maxima import KINDS, LocalMaxima, Row
+from cobaya_dali.results.mode_search import ModeSearch, learn_in_cell
+from cobaya_dali.results.posterior import WholePosterior
+from cobaya_dali.seeds import Seed
+from cobaya_dali.verdict.issues import Code, Issue
+from cobaya_dali.verdict.words import in_words
 
-# A row of a chain, by column.
-Row = dict[str, float]
+log = logging.getLogger("dali")
 
-# What is maximised: whether it has the prior, and the column of minus its logarithm, or twice that.
-KINDS = {"likelihood": (False, "chi2"), "posterior": (True, "minuslogpost")}
 # Noise of this size in χ² takes a value 0.1 off about once in a hundred.
 NOTED_NOISE = 0.04
 # A profile that exact calls undercut is traced again, so many times at most.
 RETRACINGS = 2
 UNDERCUT = "An exact call lies below it, so it misses a minimum, and its intervals are too short."
-UNFITTED = (
-    "The search met a high point that could not be fitted, where a better fit may lie: raise "
-    "`max_calls`, or run `minimize` too."
+NOISY = (
+    "The model scatters by {:.2f} in chi2, so this is a fit through its calls, and may be off by as "
+    "much: raise its accuracy settings."
 )
 
 
+@dataclass(frozen=True, eq=False)
 class Maxima:
-    """Every peak counts here, whatever its mass."""
+    """Those of all the `peaks`, whatever their mass; but for any that is `unfitted`."""
 
-    def __init__(self, joined: Joined, rng: np.random.Generator) -> None:
-        self._first, ledger = joined.first, joined.first.ledger.calls
-        light = joined.contenders()
-        peaks = [*joined.peaks, *((built, frame) for built, frame in light if built)]
-        self._unfitted = [UNFITTED] if any(built is None for built, _ in light) else []
-        builds = [built for built, _ in peaks] or [joined.first]
-        cells = np.zeros(len(ledger.all))
-        if len(peaks) > 1:
-            cells = Cells(tuple(frame for _, frame in peaks))(points_of(ledger.all))
-        self._pursuits = [
-            Pursuit(built, ledger, _calls_of(built, list(compress(ledger.all, cells == k))), rng)
-            for k, built in enumerate(builds)
+    peaks: Sequence[LocalMaxima]
+    unfitted: bool
+    seed: Seed
+
+    @classmethod
+    def of(cls, whole: WholePosterior) -> "Maxima":
+        seed, search = whole.job.seed / "maxima", whole.search
+        basins = [*search.learnt, *_contenders(search)] if search else []
+        modes = [basin.mode for basin in basins if basin.mode] or list(whole.modes)
+        calls = replace(modes[0].objective, prior=modes[0].prior.part(None)).calls
+        cells = np.zeros(len(calls))
+        if len(modes) > 1:
+            cells = Cells(tuple(basin.cell for basin in basins if basin.mode))(points_of(calls))
+        peaks = [
+            LocalMaxima.of(mode, list(compress(calls, cells == k))) for k, mode in enumerate(modes)
         ]
-        self._unconfirmed = [
-            (kind, pursuit)
-            for kind, (with_prior, _) in KINDS.items()
-            for pursuit in self._pursuits
-            if not (self._is_repeat(with_prior) or pursuit.peak(with_prior=with_prior))
-        ]
+        for kind in ["likelihood"] if modes[0].prior.is_flat else KINDS:
+            peaks = [one.with_peak(kind, seed / kind / k) for k, one in enumerate(peaks)]
+        return cls(peaks, any(basin.mode is None for basin in basins), seed)
 
     def best(self, kind: str) -> Row:
-        """At an exact call: the peak of the "likelihood" or of the "posterior"."""
-        rows = (self._row(pursuit, kind) for pursuit in self._pursuits)
-        return min(rows, key=lambda row: row[KINDS[kind][1]])
+        return min((one.best(kind) for one in self.peaks), key=lambda row: row[KINDS[kind][1]])
 
-    def profile(self, name: str) -> Profile:
-        branches = {pursuit: pursuit.branches(name) for pursuit in self._near("likelihood")}
+    def with_profile(self, name: str) -> tuple[Profile, "Maxima"]:
+        peaks, seed, branches = list(self.peaks), self.seed / "profile" / name, {}
+        waiting = dict.fromkeys(self._near("likelihood"), np.empty(0))
         for attempt in range(1 + RETRACINGS):
-            best, noise = self.best("likelihood"), self._noise
-            own = [branch for some in branches.values() for branch in some]
+            for k, below in waiting.items():
+                own = peaks[k].refitted(below, seed / k) if len(below) else peaks[k]
+                branches[k], peaks[k] = own.branches(name, seed / k / attempt)
+            new, every = replace(self, peaks=peaks), [b for some in branches.values() for b in some]
+            best, noise = new.best("likelihood"), new._noise
             # A noisy call is no zero for a curve that is fitted to many.
-            zero = None if noise else {like: best[f"chi2__{like}"] for like in own[0].chi2}
-            profile = profile_from(name, own, self._first.prior, zero)
-            below = {p: x for p in branches if len(x := p.undercutting(profile, best["chi2"]))}
-            if not below or attempt == RETRACINGS:
+            zero = None if noise else {like: best[f"chi2__{like}"] for like in every[0].chi2}
+            profile = profile_from(name, every, peaks[0].data.prior, zero)
+            if not (
+                waiting := {
+                    k: x for k in branches if len(x := peaks[k].undercutting(profile, best["chi2"]))
+                }
+            ):
                 break
-            for pursuit, points in below.items():
-                pursuit.refit(points)
-                branches[pursuit] = pursuit.branches(name)
-        notes = [UNDERCUT] * bool(below) + self._unfitted
-        if noise > NOTED_NOISE:
-            notes.append(
-                f"The model scatters by {noise:.2f} in chi2, so this is a fit through its calls, "
-                "and may be off by as much: raise its accuracy settings."
-            )
-        return replace(profile, notes=(*notes, *profile.notes))
+        notes = [UNDERCUT] * bool(waiting) + [in_words(Issue(Code.PEAK_UNFITTED))] * self.unfitted
+        notes += [NOISY.format(noise)] * (noise > NOTED_NOISE)
+        return replace(profile, notes=(*notes, *profile.notes)), new
 
-    def doubts(self) -> Iterator[str]:
+    def issues(self) -> list[Issue]:
         """Why the best fits may mislead."""
-        prior = self._first.prior
-        yield from self._unfitted
-        for kind in dict.fromkeys(k for k, p in self._unconfirmed if p in self._near(k)):
-            yield f"The peak of the {kind} is not confirmed, and may lie higher."
-        fit, mode = (np.array([self.best(kind)[n] for n in prior.names]) for kind in KINDS)
+        prior, issues = self.peaks[0].data.prior, [Issue(Code.PEAK_UNFITTED)] * self.unfitted
+        for kind in KINDS:
+            if any(kind in self.peaks[k].unconfirmed for k in self._near(kind)):
+                issues.append(Issue(Code.PEAK_UNCONFIRMED, facts={"kind": kind}))
+        fit, mode = (np.array([self.best(kind)[name] for name in prior.names]) for kind in KINDS)
         if names := on_made_up_edge(fit, prior):
-            yield (
-                f"The best fit stops 5 sigma out in the prior of {', '.join(names)}, as "
-                "`minimize` does: the likelihood alone goes on rising."
-            )
+            issues.append(Issue(Code.PRIOR_EDGE, facts={"names": ", ".join(names)}))
         if names := on_pole(mode, prior):
-            yield (
-                f"The posterior has no peak, as the prior of {', '.join(names)} is infinite where "
-                "it ends up: use the likelihood's."
-            )
+            issues.append(Issue(Code.PRIOR_POLE, facts={"names": ", ".join(names)}))
         if self._noise > NOTED_NOISE:
-            yield (
-                f"The best fit's chi2 is that of one call, and the model scatters by "
-                f"{self._noise:.2f}: raise its accuracy settings."
-            )
+            issues.append(Issue(Code.NOISY_BEST_FIT, facts={"noise": self._noise}))
+        return issues
 
     @property
     def _noise(self) -> float:
-        return max(pursuit.noise for pursuit in self._near("likelihood"))
+        return max(self.peaks[k].noise for k in self._near("likelihood"))
 
-    def _is_repeat(self, with_prior: bool) -> bool:
-        """Under a flat prior, the posterior's peak is the likelihood's."""
-        return with_prior and self._first.prior.is_flat
-
-    def _row(self, pursuit: Pursuit, kind: str) -> Row:
-        with_prior = KINDS[kind][0] and not self._is_repeat(True)
-        table = exact_columns(self._first, [pursuit.best(with_prior=with_prior)])
-        return {name: float(column[0]) for name, column in table.items()}
-
-    def _near(self, kind: str) -> list[Pursuit]:
-        """Those whose peaks are high enough to show in a profile."""
-        factor, column = 1 + KINDS[kind][0], KINDS[kind][1]
-        chi2 = factor * np.array([self._row(pursuit, kind)[column] for pursuit in self._pursuits])
-        return list(compress(self._pursuits, chi2 < chi2.min() + DEEPEST))
+    def _near(self, kind: str) -> list[int]:
+        """The peaks that are high enough to show in a profile."""
+        with_prior, column = KINDS[kind]
+        chi2 = (1 + with_prior) * np.array([one.best(kind)[column] for one in self.peaks])
+        return np.flatnonzero(chi2 < chi2.min() + DEEPEST).tolist()
 
 
-def _calls_of(built: Built, in_cell: Sequence[Call]) -> list[Call]:
-    """The calls in a mode's cell, which is never left with too few: or else those of its build."""
-    return list(in_cell) if len(in_cell) > 2 * len(built.prior.names) else built.ledger.calls.all
+def _contenders(search: ModeSearch) -> list[Basin]:
+    """Light peaks that may hold the best fit or a part of a profile; learnt, if they can be."""
+    found, margin = list[Basin](), DEEPEST + posterior_edge(len(search.widths))
+    # Their calls are not the posterior's, and have a budget of their own.
+    objective = replace(search.objective, watch=Watch(served=search.objective.watch.served))
+    objective = objective.with_budget(search.job.plan.budget or 0)
+    for peak, guess in sorted(search.light, key=lambda pair: -pair[0].call.loglikes.sum()):
+        known = [*search.learnt, *found]
+        # A climb ends short of the posterior's peak, and the likelihood's lies higher still.
+        is_high = (
+            2 * (max(b.call.loglikes.sum() for b in known) - peak.call.loglikes.sum()) < margin
+        )
+        is_high |= peak.call.height > max(basin.call.height for basin in known) - margin / 2
+        if is_high and not any(basin.holds([peak.call])[0] for basin in known):
+            try:
+                found.append(learn_in_cell(search, objective, peak, guess, known))
+            except DALIError as error:
+                log.debug("A light peak cannot be learnt: %s", error)
+                found.append(guess)
+    return found

@@ -1,18 +1,19 @@
 """A chain of the exact model: draws from the widened surrogate, weighted by exact calls."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from cobaya_dali.active.error import LARGEST_SHIFT, lowered
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment, verdict_for
-from cobaya_dali.evaluate.cache import points_of
+from cobaya_dali.core.assessment import UNKNOWN, verdict_for
+from cobaya_dali.evaluate.objective import Objective, points_of
 from cobaya_dali.posterior.correction import has_light_tail, pareto_k, weighted_error, widened_draws
 from cobaya_dali.posterior.modes import in_cell
+from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.quantiles import Marginals, effective_size
-from cobaya_dali.results.chain import exact_columns
-from cobaya_dali.results.posterior import Joined
+from cobaya_dali.results.columns import exact_columns
+from cobaya_dali.results.posterior import WholePosterior
+from cobaya_dali.verdict.issues import Code, Issue
 
 # A surrogate that is not `reliable` is widened so many times more.
 DOUBTED_WIDENING = 4.0
@@ -46,47 +47,35 @@ class Exact:
             return f"{found} Its weights cannot correct the surrogate: do not use it."
         return f"{found} It lies {self.shift:.2f} sigma from the surrogate."
 
-    def judging(self, assessment: Assessment) -> Assessment:
-        """The verdict on the surrogate's own chain, which the exact one can only lower."""
-        verdict = verdict_for(self.shift)
-        if self.trusted and verdict == "reliable":
-            return assessment
-        assessment = replace(assessment, error=max(assessment.error or 0.0, self.shift))
+    def issues(self) -> list[Issue]:
+        """Those of the surrogate's own chain. Uneven weights are harmless if they move nothing."""
+        if verdict_for(self.shift) == "reliable" and (self.trusted or self.ess > self.calls / 2):
+            return []
         if self.trusted:
-            reason = f"The exact chain differs by {self.shift:.2f} sigma: use that one."
-            return lowered(assessment, verdict, reason)
-        if self.ess > 0.5 * self.calls and verdict == "reliable":
-            return assessment
-        reason = (
-            "The exact chain cannot correct it, as its weights are too uneven: build a better one."
-        )
-        return lowered(assessment, "unreliable", reason)
+            return [Issue(Code.EXACT_DIFFERS, self.shift)]
+        return [Issue(Code.EXACT_UNEVEN, self.shift, "unreliable")]
 
 
-def exact_chain(joined: Joined, count: int, verdict: str, rng: np.random.Generator) -> Exact:
+def exact_chain(whole: WholePosterior, count: int, verdict: str, rng: np.random.Generator) -> Exact:
     tables, points, own, errors = [], [], [], []
-    counts = np.diff(np.round(count * np.cumsum([0, *joined.masses]))).astype(int)
+    counts = np.diff(np.round(count * np.cumsum([0, *whole.masses]))).astype(int)
     widening = 1.0 if verdict == "reliable" else DOUBTED_WIDENING
-    for mode, (built, mass, size) in enumerate(
-        zip(joined.modes, joined.masses, counts, strict=True)
-    ):
+    for index, (mode, mass, size) in enumerate(zip(whole.modes, whole.masses, counts, strict=True)):
         if not size:
             continue
-        target = in_cell(built.target, joined.cells, mode) if joined.cells else built.target
-        start = built.chain.points if built.chain else built.draws
-        drawn, proposal = widened_draws(target, start, size, rng, widening)
-        calls = built.ledger.calls.within(built.prior, built.prior)
-        calls.budget = None
-        answers, cheap = calls(drawn), target.logpost(drawn)
+        target = in_cell(mode.fit.target, whole.cells, index) if whole.cells else mode.fit.target
+        drawn, proposal = widened_draws(target, mode.chain.points, size, rng, widening)
+        objective = Objective(whole.job.session.cache, mode.prior, Prior.__call__)
+        answers, cheap = objective(drawn), target.logpost(drawn)
         weights = np.exp(cheap - proposal - (cheap - proposal).max())
         points.append(points_of(answers))
         own.append(mass * weights / weights.sum())
-        errors.append(np.array([call.logpost for call in answers]) - cheap)
+        errors.append(np.array([call.height for call in answers]) - cheap)
         if answered := [call for call in answers if not call.failure]:
-            tables.append(exact_columns(built, answered))
+            tables.append(exact_columns(whole.job.plan.model, mode.prior, answered))
     sample, before, change = np.vstack(points), np.concatenate(own), np.concatenate(errors)
     if not tables:
-        return Exact({}, count, 0.0, np.inf, LARGEST_SHIFT, np.inf, False)
+        return Exact({}, count, 0.0, np.inf, UNKNOWN, np.inf, False)
     weights = before * np.exp(change - change.max())
     marginals, ess = Marginals(sample), effective_size(weights)
     moves = marginals.quantiles(weights + 1e-300) - marginals.quantiles(before)

@@ -1,291 +1,166 @@
-"""The build of one mode: approach its peak, refine, and look at the result."""
+"""One mode of the posterior, learnt by the loop or expanded as a Taylor series."""
 
-import logging
-from dataclasses import replace
-from itertools import compress
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
 
 import numpy as np
 
-from cobaya_dali.active.error import OUTSIDE_WARNING, Check, assess, lowered
-from cobaya_dali.active.stopping import FEWEST_IN_ROUND, Goal
-from cobaya_dali.active.two_stage import Content, Levels
+from cobaya_dali.active.coverage import Cover
+from cobaya_dali.active.diagnostics import PosteriorState
+from cobaya_dali.active.posterior_goal import PosteriorGoal, first_state, learn_posterior, primed
+from cobaya_dali.active.stopping import Aim
+from cobaya_dali.active.two_stage import TwoStageFit, TwoStageFitter
+from cobaya_dali.active.unknowns import Posterior
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment
-from cobaya_dali.evaluate.cache import Call
-from cobaya_dali.evaluate.plan import Plan
-from cobaya_dali.evaluate.runs import Runs
-from cobaya_dali.evaluate.session import Ledger
-from cobaya_dali.files.store import TIMED_OUT
+from cobaya_dali.core.surrogate import Derived, Surrogate
+from cobaya_dali.evaluate.cache import Answer
+from cobaya_dali.evaluate.objective import Call, Objective
+from cobaya_dali.fit.data import Data
+from cobaya_dali.fit.derived import expanded_derived
 from cobaya_dali.fit.errors import posterior_edge
-from cobaya_dali.fit.residuals import Piece
-from cobaya_dali.fit.training import Approximation
-from cobaya_dali.fit.walls import Walls
-from cobaya_dali.loop import Refinement, Stage
-from cobaya_dali.model.start import Shape, is_forecast, probe_steps
-from cobaya_dali.optimize.multistart import is_absurd, search
-from cobaya_dali.optimize.peak import Approach
-from cobaya_dali.optimize.trust_region import Summit
-from cobaya_dali.posterior.draws import Survey
+from cobaya_dali.fit.fitter import Fit
+from cobaya_dali.fit.terms import TermFitter
+from cobaya_dali.fit.training import Training
+from cobaya_dali.loop import State
+from cobaya_dali.optimize.peak import Optimiser, Peak
+from cobaya_dali.posterior.draws import Draws
 from cobaya_dali.posterior.population import Target, scatter_about
-from cobaya_dali.results.assembly import Built
-from cobaya_dali.results.chain import chain_of
-from cobaya_dali.taylor.series import Taylor
-
-log = logging.getLogger("dali")
-
-# The share of the calls that the climb leaves for refinement.
-CLIMB_RESERVE = 0.4
-# A second climb needs so many calls for each parameter: probes on both sides, made again.
-CLIMB_CALLS_EACH = 6
-# A build goes on so many times if its chain has left the calls.
-SECOND_LOOKS = 4
-# Draws over the prior when the peak is no fit, and when a likelihood is only flat.
-ABSURD_DRAWS, PLATEAU_DRAWS = 6, 2
-UNCHECKED = Assessment(
-    "unchecked",
-    reasons=(
-        "A Taylor expansion at one point can be off by 0.5 sigma or more: set `refine: true`, or "
-        "test it with `cobaya-dali validate`.",
-    ),
-)
-TIMEOUT_WALL = (
-    "The posterior is cut where calls outlast `timeout`: raise that if they are only slow."
-)
-OFF_CENTRE = (
-    "The peak of a periodic parameter was found too late: give a better `ref`, or raise "
-    "`max_calls`."
-)
+from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.sampling import Chain
+from cobaya_dali.progress import fired
+from cobaya_dali.results.assembly import assembled
+from cobaya_dali.results.first_peak import CLIMB_RESERVE, FirstPeak, goodness
+from cobaya_dali.results.grounds import derived_issues, timeout_issues
+from cobaya_dali.results.job import Job
+from cobaya_dali.seeds import Seed
+from cobaya_dali.taylor.series import taylor_series
+from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
 
-class Doubt(NamedTuple):
-    """What a search of the prior has left open. One about a `poor_fit` lapses if the fit mends."""
+@dataclass(frozen=True, eq=False)
+class FittedMode:
+    """The last `state` of its loop on the `objective`, and the `grounds` from exact calls alone.
 
-    verdict: str
-    reason: str
-    poor_fit: bool
+    It is expanded about `centre`, or else about its peak. A Taylor series has no history, and has
+    the `steps` (k, p) of its stencil and its own `derived` parameters.
+    """
+
+    job: Job
+    objective: Objective
+    state: PosteriorState
+    grounds: Grounds
+    seed: Seed
+    centre: Array | None = None
+    steps: Array | None = None
+    derived: Sequence[Derived] = ()
+
+    @property
+    def prior(self) -> Prior:
+        return self.objective.prior
+
+    @property
+    def fit(self) -> Fit:
+        return self.state.fit
+
+    @property
+    def draws(self) -> Array:
+        """Of the posterior, or at least near its peak."""
+        return self.state.sample.draws.core
+
+    @cached_property
+    def chain(self) -> Chain:
+        rng, made = self.seed.rng("chain"), self.state.sample.draws.chain
+        return made or self.job.length.chain(self.fit.target, self.draws, rng, settled=False)
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        """Its verdict is that of the exact calls alone."""
+        whole = assembled(self.job, self.state, self.grounds, self.centre, self.derived, self.seed)
+        steps = {} if self.steps is None else {"steps": self.steps.tolist()}
+        return replace(whole, provenance=whole.provenance | steps)
 
 
-class Builder:
-    def __init__(
-        self, ledger: Ledger, plan: Plan, shape: Shape | None, rng: np.random.Generator
-    ) -> None:
-        self._ledger, self.plan, self._shape, self._rng = ledger, plan, shape, rng
-        self._calls, self._prior, self._options = ledger.calls, ledger.calls.prior, plan.options
-        self._levels = Levels(plan, self._prior, Runs(ledger, plan), rng)
-        self.doubt: Doubt | None = None
+def learn_mode(
+    job: Job,
+    objective: Objective,
+    peak: Peak,
+    first: FirstPeak,
+    seed: Seed,
+    drawn: Sequence[Answer] = (),
+) -> FittedMode:
+    """The mode at `peak`. It takes over the job's earlier calls, and those `drawn` for it before."""
+    for attempt in count():
+        objective = objective.centred_on(peak.call.point)
+        goal, state = _learnt(job, objective, peak, [*job.earlier, *drawn], seed / attempt)
+        if state.sample.draws.chain:
+            break
+        fired("climb again", "A far higher call lies near a seam.")
+        drawn = [call.answer for call in state.data.calls if call in state.data.drawn]
+        optimiser = Optimiser(job.runs(objective.prior), job.shared, np.diag(2 * peak.scales))
+        reserve = (1 - CLIMB_RESERVE) * objective.remaining
+        peak = optimiser.peak(objective, objective.best, reserve, seed / attempt)
+    grounds, best = goal.grounds(state, fixed=job.options.is_fixed), state.data.best
+    if (fitted := goodness(job, best))[1]:
+        grounds = replace(grounds, chi2=fitted[0], data=fitted[1])
+    grounds = grounds.plus(
+        *first.issues(job, best),
+        *[Issue(Code.OFF_CENTRE, limit="approximate")] * goal.is_off_centre(state.data),
+        *timeout_issues(job, state, seed.rng("timeouts")),
+        *derived_issues(state),
+    )
+    centre = peak.call.point if peak is first.peak and first.is_fiducial else None
+    return FittedMode(job, objective, state, grounds, seed, centre)
 
-    def taylor(self, first: Call) -> Built:
-        levels, rng = self._levels, self._rng
-        series = Taylor(self._ledger, self.plan, levels.runs).expand(first)
-        centre, content, levels.scales = series.centre.point, series.content, series.scales
-        target = Target(series.logpost, self._prior.natural, content.direct.costly)
-        draws = scatter_about(centre, series.scales / 2, target.logpost, rng)
-        if levels.runs.names:
-            near = Approximation(target, Survey(draws, draws, draws), content)
-            found = levels.with_terms(content, near, sharp=True, seeds=centre[None])
-            target, content, draws = found.target, found.content, found.survey.core
-        built = Built(self._ledger, self.plan, levels, target, content, None, UNCHECKED, draws, rng)
-        return built.finished(centre, series)
 
-    def refined(self, first: Call, earlier: list[Call], ess: int | None) -> Built:
-        """`earlier` calls were drawn by runs that this one takes over or borrows from."""
-        plan = self.plan
-        gaussian = [
-            spec.name for spec in (*plan.on_calls, *plan.on_runs) if spec.name not in plan.cheap
-        ]
-        forecast = is_forecast(plan.model, self._prior, gaussian)
-        summit, self.doubt = self._summit(first, forecast, earlier)
-        return self.around(summit, earlier, ess, first.point if forecast else None)
+def _learnt(
+    job: Job, objective: Objective, peak: Peak, earlier: Sequence[Answer], seed: Seed
+) -> tuple[PosteriorGoal, PosteriorState]:
+    """The loop, from the optimiser's own model of the posterior as a first guess."""
+    prior, options, top = objective.prior, job.options, objective.call_of(peak.call.answer)
 
-    def around(
-        self, summit: Summit, earlier: list[Call], ess: int | None, centre: Array | None = None
-    ) -> Built:
-        plan, levels, rng, calls = self.plan, self._levels, self._rng, self._calls
-        calls.centre_on(summit.call.point)
-        levels.scales = summit.scales
-        levels.direct.terms.anchor(self._ledger.shared, summit.call)
+    def height(points: Array) -> Array:
+        return np.where(prior.allows(points), peak.quadratic.height(points), -np.inf)
 
-        def height(points: Array) -> Array:
-            return np.where(self._prior.allows(points), summit.logpost(points), -np.inf)
+    guess, rng = Target.of_height(height, prior.natural), seed.rng("guess")
+    draws = Draws.of(
+        guess, scatter_about(top.point, peak.scales / 2, guess.logpost, rng), None, rng
+    )
+    fitter = job.fitter(objective, top, peak.scales)
+    goal = PosteriorGoal(
+        Aim(options.accuracy, len(job.plan.columns), options.batch), job.length, top
+    )
+    nothing = TermFitter.of(job.plan, prior, on_runs=False).unfitted()
+    state = first_state(Data(objective.calls, prior, peak.scales), guess, draws, nothing, seed)
+    # Another run's calls were drawn for another posterior, and cannot vouch for this one.
+    are_own = objective.cache.borrowed.isdisjoint(earlier)
+    calls = objective.seen(list(dict.fromkeys(earlier)))
+    state = primed(fitter, goal, state, calls, seed / "earlier", may_test=are_own)
+    return goal, learn_posterior(objective, fitter, goal, state, seed)
 
-        target = Target.of_height(height, self._prior.natural)
-        seeds = scatter_about(summit.call.point, summit.scales / 2, target.logpost, rng)
-        guess: Any = Approximation(target, Survey.of(target, seeds, None, rng), None)
-        refinement = Refinement(calls, levels, guess, summit.scales, rng)
-        refinement.take_over(earlier, as_test=calls.borrowed.isdisjoint(earlier))
-        primed = refinement.stage.approximation is not guess
-        goal = Goal(self._options.accuracy, levels.dimension, self._options.batch, primed=primed)
 
-        def must_climb_again() -> bool:
-            enough = calls.remaining >= CLIMB_CALLS_EACH * len(plan.columns) + FEWEST_IN_ROUND
-            return enough and self._is_off_centre(summit)
-
-        refinement.run(goal, _report, must_climb_again)
-        if must_climb_again():
-            drawn = compress(refinement.stage.training.calls, refinement.stage.training.drawn)
-            approach = self.approach(np.diag(2 * summit.scales))
-            higher = approach.summit(calls.best, (1 - CLIMB_RESERVE) * calls.remaining)
-            return self.around(higher, list(dict.fromkeys([*earlier, *drawn])), ess, centre)
-        stage = self._sharpened(refinement)
-        for look in range(SECOND_LOOKS + 1):
-            found = stage.approximation
-            chain = chain_of(found.target, found.survey.wide, ess, self._options, settled=True)
-            glance = rng.permutation(chain.points[:: len(chain.points) // 8000 + 1])
-            if look == SECOND_LOOKS:
-                break
-            if refinement.can_go_on and stage.selector.strays(glance):
-                refinement.look_again(found, glance)
-                refinement.run(goal, _report)
-                stage = self._sharpened(refinement)
-            elif better := levels.looked_again(found, glance):
-                stage = Stage(better, stage.training)
-            else:
-                break
-        checks = refinement.checks
-        cut_short = bool(checks) and not goal.is_met(checks[-1])
-        assessment = assess(
-            checks, levels.dimension, fixed=self._options.is_fixed, cut_short=cut_short
+def taylor_mode(job: Job, objective: Objective, first: Call) -> FittedMode:
+    series, seed = (
+        taylor_series(objective, job.runs(objective.prior), job.shared, first),
+        job.seed / "taylor",
+    )
+    objective = replace(series.objective, log_prior=Prior.height)
+    prior, centre = objective.prior, objective.call_of(series.centre.answer)
+    target = Target(series.logpost, prior.natural, series.terms.costly)
+    near = scatter_about(centre.point, series.scales / 2, target.logpost, seed.rng("near"))
+    data = Data(objective.calls, prior, series.scales)
+    training = Training.of(data, posterior_edge(len(prior.names)), seed.rng("walls"))
+    fit = Fit(target, training, series.terms)
+    sample = Posterior(Draws(near, near, near), Cover.of(fit, near))
+    if isinstance(fitter := job.fitter(objective, centre, series.scales), TwoStageFitter):
+        runs, served = fitter.runs, fitter.served.unfitted()
+        fit = TwoStageFit(
+            target, training, fit.terms, runs=runs, emulator=series.emulator, served=served
         )
-        assessment = self._with_goodness(assessment, self.doubt)
-        if self._is_off_centre(summit):
-            assessment = lowered(assessment, "approximate", OFF_CENTRE)
-        served = found.content.served
-        trainings = [stage.training, *([served.training] if served and served.training else [])]
-        if any(self._is_cut_by_timeouts(training.walls, glance) for training in trainings):
-            assessment = lowered(assessment, "approximate", TIMEOUT_WALL)
-        built = Built(
-            self._ledger,
-            plan,
-            levels,
-            found.target,
-            found.content,
-            stage,
-            assessment,
-            glance,
-            rng,
-            chain,
-        )
-        return built.finished(centre)
-
-    def approach(self, steps: Array) -> Approach:
-        return Approach(self._ledger, self.plan, self._levels, steps, self._rng)
-
-    def _sharpened(self, refinement: Refinement[Content]) -> Stage[Content]:
-        stage = refinement.stage if refinement.checks else refinement.fitted_at_once()
-        if not self._levels.runs.names:
-            return stage
-        last, seeds = stage.approximation, stage.training.points[stage.training.near]
-        return Stage(
-            self._levels.with_terms(last.content, last, sharp=True, seeds=seeds), stage.training
-        )
-
-    def _summit(
-        self, first: Call, forecast: bool, earlier: list[Call]
-    ) -> tuple[Summit, Doubt | None]:
-        """The peak; and a verdict with its reason, if a search of the prior has left a doubt."""
-        calls, plan, prior = self._calls, self.plan, self._prior
-        steps, given = (
-            probe_steps(plan.model, prior, self._shape, plan.columns),
-            self._options.steps_for(prior.names),
-        )
-        steps = np.where(np.isnan(given)[:, None], steps, np.diag(np.nan_to_num(given)))
-        approach = self.approach(steps)
-        approach.surrounded = {first, *earlier} if earlier else set()
-        reserve = CLIMB_RESERVE * (calls.budget or 0)
-        summit = approach.summit(first if forecast else calls.best, reserve, stay=forecast)
-        absurd = self._is_absurd(summit.call)
-        if forecast or not (absurd or self._is_flat(summit)):
-            return summit, None
-        if not summit.reached:
-            # Still on its way, a climb has more to gain from the calls than a search has.
-            summit = approach.summit(summit.call, reserve / 2)
-            if not (absurd := self._is_absurd(summit.call)):
-                return summit, None
-        log.info(
-            "%s, so the prior is searched.",
-            "The peak is no fit" if absurd else "The start lies on a plateau",
-        )
-
-        def is_good(found: Summit) -> bool:
-            return not (self._is_absurd(found.call) or self._is_flat(found))
-
-        draws = ABSURD_DRAWS if absurd else PLATEAU_DRAWS
-        result = search(
-            calls, summit, approach.summit, is_good, self._rng, draws, len(plan.columns)
-        )
-        searched = f"{result.calls} calls over the prior found nothing better"
-        if self._is_absurd(result.summit.call):
-            cure = (
-                "check the model and the data"
-                if result.agreed
-                else "give a better `ref`, or raise `max_calls`"
-            )
-            return result.summit, Doubt(
-                "reliable" if result.agreed else "unreliable",
-                f"The best point is no fit, and {searched}: {cure}.",
-                poor_fit=True,
-            )
-        if self._is_flat(result.summit):
-            names = ", ".join(np.array(prior.names)[result.summit.flat])
-            # With nothing to go by, a plateau and a likelihood that ignores all look the same.
-            verdict = "unchecked" if result.summit.flat[plan.columns].all() else "reliable"
-            return result.summit, Doubt(
-                verdict,
-                f"The likelihood is flat in {names}, and {searched}: "
-                "give a `ref` if it has a narrow peak.",
-                poor_fit=False,
-            )
-        return result.summit, None
-
-    def _is_off_centre(self, summit: Summit) -> bool:
-        """Whether a far higher call lies nearer to a seam than to the `summit` between the seams.
-
-        The seam then parts the posterior, whose width would make every error look small.
-        """
-        best, periods = self._calls.best, self._prior.periods
-        higher = 2 * (best.logpost - summit.call.logpost) > posterior_edge(len(periods))
-        away = np.abs(best.point - summit.call.point) > periods / 4
-        return bool(higher and away[periods > 0].any())
-
-    def _is_cut_by_timeouts(self, walls: Walls, sample: Array) -> bool:
-        hung = [c.point for c in self._calls.all if (c.failure or "").startswith(TIMED_OUT)]
-        hung += self._ledger.tally.timed_out
-        if not (hung and walls.votes(np.array(hung)).any()):
-            return False
-        return bool(walls.crossings(sample, self._prior, self._rng)[1].mean() > OUTSIDE_WARNING)
-
-    def _goodness(self, call: Call) -> tuple[float, int]:
-        """χ² at `call` and the number of data, of the likelihoods that tell them."""
-        adapters, shared = self._ledger.pool.model.adapters, self._ledger.shared
-        pieces = (Piece(name, 0, shared, call) for name in self.plan.recorded)
-        pairs = [piece.goodness(call, adapters[piece.name].SPARE) for piece in pieces]
-        return sum(chi2 for chi2, _ in pairs), sum(data for _, data in pairs)
-
-    def _is_absurd(self, call: Call) -> bool:
-        return is_absurd(*self._goodness(call))
-
-    def _is_flat(self, summit: Summit) -> bool:
-        specs = (
-            *self.plan.on_calls,
-            *(s for s in self.plan.on_runs if s.name not in self.plan.cheap),
-        )
-        return any(summit.flat[spec.columns].any() for spec in specs if not spec.adapted)
-
-    def _with_goodness(self, assessment: Assessment, doubt: Doubt | None) -> Assessment:
-        chi2, data = self._goodness(self._calls.best)
-        if data:
-            assessment = replace(assessment, chi2=chi2, data=data)
-        if is_absurd(chi2, data):
-            doubt = doubt or Doubt(
-                "unreliable",
-                "The best point is no fit: give a better `ref`, or raise `max_calls`.",
-                poor_fit=True,
-            )
-        elif doubt and doubt.poor_fit:
-            doubt = None
-        return lowered(assessment, doubt.verdict, doubt.reason) if doubt else assessment
-
-
-def _report(check: Check) -> None:
-    log.info("%d calls: %s.", check.calls, check.in_words())
+        fit = fitter.finished(fit, sample, seed)
+        sample = replace(sample, draws=fit.draws or sample.draws)
+    state: PosteriorState = State(data, fit, sample)
+    derived = expanded_derived(fit.terms.fitter.outputs, series.expansion, fit.terms.calls)
+    grounds = Grounds((Issue(Code.TAYLOR, limit="unchecked"), *derived_issues(state)))
+    return FittedMode(job, objective, state, grounds, seed, centre.point, series.steps, derived)

@@ -1,154 +1,207 @@
-"""After the first mode: the climbs and the builds that the search for others asks for."""
+"""Looking for further modes, where the input's starting region is much wider than the posterior."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cobaya_dali.active.error import fewest_tests
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.modes import Cells
-from cobaya_dali.evaluate.cache import Call, describe, points_of
-from cobaya_dali.evaluate.earlier import Earlier
-from cobaya_dali.evaluate.session import Ledger
-from cobaya_dali.fit.errors import Relief, posterior_edge
-from cobaya_dali.optimize.trust_region import Stop, Summit
-from cobaya_dali.results.assembly import Built
-from cobaya_dali.results.basins import Exploration, Region
-from cobaya_dali.results.mode import Builder
-from cobaya_dali.results.posterior import Joined
+from cobaya_dali.errors import describe
+from cobaya_dali.evaluate.cache import Answer
+from cobaya_dali.evaluate.objective import Call, Objective, points_of
+from cobaya_dali.fit.errors import DepthScale, posterior_edge
+from cobaya_dali.fit.walls import CROSSING, short_moves
+from cobaya_dali.optimize.multistart import Region, Starts, next_start
+from cobaya_dali.optimize.peak import Optimiser, Peak
+from cobaya_dali.posterior.quantiles import shortest_width
+from cobaya_dali.progress import fired
+from cobaya_dali.results.basins import Basin
+from cobaya_dali.results.first_peak import CLIMB_CALLS, CLIMB_CALLS_EACH, FirstPeak
+from cobaya_dali.results.job import Job
+from cobaya_dali.results.mode import FittedMode, learn_mode
 
 log = logging.getLogger("dali")
 
-# A climb in the search for modes gets so many calls, and so many more for each parameter.
-CLIMB_CALLS, CLIMB_CALLS_EACH = 20, 15
+# A region is searched if it is so many times wider than the posterior, in any parameter: there is
+# then room for another mode beside it.
+MUCH_WIDER = 3.5
+# Calls spread over it at a time: so many, and so many more for each wide parameter.
+REGION_CALLS, REGION_CALLS_EACH = 8, 4
+# Without residuals a climb costs more and a draw says less, so there are so many times more.
+BLACK_BOX_CALLS = 2
+# The search ends after so many climbs in a row, and so many for each mode, find nothing new. A mode
+# whose basin is as large as a known one's is then missed about once in fifty.
+PATIENCE, PATIENCE_EACH = 3, 3
+# With more modes than this a nested sampler is the better tool.
+MOST_MODES = 10
+# A start on the flank of a known mode has this share of the promise.
+FLANK_PROMISE = 0.3
+# A peak whose Gaussian mass is below the heaviest mode's by this in the logarithm, 0.1 %, is light.
+NEGLIGIBLE = 7.0
+# A mode is learnt again, so many times at most, if this share of short moves from it leave its cell.
+REGROWTHS, CUT_SHARE = 2, 0.001
 
 
-class OtherModes:
-    """`first` has built one mode; `builder` makes its like. Other runs drew `earlier` calls."""
+@dataclass(frozen=True, eq=False)
+class ModeSearch:
+    """The search over the `spans` of the wide parameters, which began when `paid` calls were.
 
-    def __init__(
-        self,
-        ledger: Ledger,
-        first: Builder,
-        builder: Callable[[Ledger], Builder],
-        earlier: list[Call],
-        ess: int | None,
-    ) -> None:
-        self._ledger, self._calls, self._first, self._builder = ledger, ledger.calls, first, builder
-        self._plan, self._earlier, self._ess = first.plan, earlier, ess
+    It has found the `basins`, and the `light` peaks, which hold too little mass to be learnt. The
+    last `idle` climbs found nothing new. `widths` (p,) are the units in which starts lie apart.
+    """
 
-    def joined_to(
-        self, built: Built, lenders: Sequence[Earlier], rng: np.random.Generator
-    ) -> Joined:
-        calls, made = self._calls, self._calls.own
-        region, steps = Region.of(self._plan.model, calls.prior), np.diag(2 * built.levels.scales)
+    job: Job
+    objective: Objective
+    first: FirstPeak
+    optimiser: Optimiser
+    spans: dict[str, tuple[float, float]]
+    widths: Array
+    paid: int
+    starts: Starts
+    basins: tuple[Basin, ...]
+    light: tuple[tuple[Peak, Basin], ...] = ()
+    idle: int = 0
+    is_complete: bool = True
 
-        def climb(start: Call, stop: Stop) -> Summit | None:
-            return self._climb(start, stop, steps, surrounded=bool(starts))
-
-        search = Exploration(built, region, climb, self._expand, rng)
-        if not (spans := region.spans(search.wide)):
-            return Joined.of([built], [], {})
-        where = ", ".join(
-            f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in spans.items()
+    @classmethod
+    def beside(cls, mode: FittedMode, first: FirstPeak) -> "ModeSearch":
+        """It has no starts if no parameter's region is wide."""
+        job, objective, prior = mode.job, mode.objective, mode.prior
+        region = Region.of_references(job.plan.model, prior)
+        wide = np.minimum(region.widths, prior.widths) > MUCH_WIDER * shortest_width(mode.draws)
+        ends = zip(
+            prior.names, region.at(0.01).tolist(), region.at(0.99).tolist(), wide, strict=True
         )
-        log.info("Looking for other modes over %s. A narrower `ref` spares this.", where)
-        self._renew_budget()
-        search.run(starts := self._known_peaks(spans, lenders))
-        peaks = calls.prior.wrapped(points_of(peak.call for peak in search.peaks))
-        record: dict[str, Any] = {
-            "region": spans,
-            "calls": calls.own - made,
-            "complete": search.complete,
-            "peaks": [dict(zip(calls.prior.names, peak.tolist(), strict=True)) for peak in peaks],
-        }
-        modes = [mode.built for mode in search.modes if mode.built]
-        joined = Joined.of(modes, [mode.cell for mode in search.modes], record)
-        _report(joined, record["calls"], calls.prior.names)
-        if (depth := search.depth_beyond(joined.modes)) < np.inf:
-            record["delta_chi2_left_out"] = depth
+        spans = {name: (low, high) for name, low, high, is_wide in ends if is_wide}
+        size = REGION_CALLS + REGION_CALLS_EACH * len(spans)
+        size *= BLACK_BOX_CALLS if mode.fit.terms.fitter.likelihoods.has_black_box else 1
+        starts = Starts(region, size, draws=bool(spans))
+        optimiser = Optimiser(job.runs(prior), job.shared, np.diag(2 * mode.state.data.scales))
+        if spans:
+            where = ", ".join(
+                f"{n} from {low:.4g} to {high:.4g}" for n, (low, high) in spans.items()
+            )
+            log.info("Looking for other modes over %s. A narrower `ref` spares this.", where)
+            if known := _known_peaks(job, objective, spans):
+                log.info("A reused run has searched there, so only its peaks are climbed again.")
+                starts = Starts(region, size, draws=0, waiting=tuple(known))
+                optimiser = replace(optimiser, surrounded=set(job.earlier))
+        widths = np.maximum(region.widths, 8 * mode.draws.std(axis=0))
+        paid, basins = objective.cache.paid, (Basin.of(mode),)
+        return cls(job, objective, first, optimiser, spans, widths, paid, starts, basins)
 
-        def contenders() -> list[tuple[Built | None, Affine]]:
-            """Their calls are not the posterior's, and have a budget of their own."""
-            before, calls.budget = calls.budget, calls.own + (self._plan.budget or 0)
-            try:
-                return [(peak.built, peak.cell) for peak in search.contenders()]
-            finally:
-                calls.budget = before
+    @property
+    def learnt(self) -> list[Basin]:
+        return [basin for basin in self.basins if basin.mode]
 
-        return replace(joined, search=record, contenders=contenders)
+    @property
+    def _is_given(self) -> bool:
+        """Whether its starts are a reused run's peaks, all of which are to be tried."""
+        return bool(self.optimiser.surrounded)
 
-    def _climb(self, start: Call, stop: Stop, steps: Array, *, surrounded: bool) -> Summit | None:
-        self._renew_budget()
-        count, left = len(self._plan.columns), self._calls.remaining
-        if left < 4 * count + fewest_tests(count):
-            return None
-        approach = self._builder(self._ledger).approach(steps)
-        approach.surrounded = set(self._earlier) if surrounded else set()
-        return approach.summit(
-            start, max(left - CLIMB_CALLS - CLIMB_CALLS_EACH * count, 6), stop=stop
+    def next_peak(self) -> tuple[tuple[Peak, Basin] | None, "ModeSearch"]:
+        """Climb from start after start, until one leads to a new peak with mass, if any does."""
+        search, job, count = self, self.job, len(self.job.plan.columns)
+        patience = PATIENCE + PATIENCE_EACH * len(self.learnt)
+        while len(self.learnt) < MOST_MODES:
+            if search.idle >= patience and not self._is_given:
+                return None, search
+            objective, seed = job.renewed(self.objective), job.seed / "modes"
+            start, starts = next_start(search.starts, objective, search._promise, seed)
+            search = replace(search, starts=starts)
+            if start is None:
+                return None, replace(search, is_complete=not starts.draws)
+            if (left := (objective := job.renewed(objective)).remaining) < 4 * count + fewest_tests(
+                count
+            ):
+                return None, replace(search, is_complete=2 * search.idle >= patience)
+            reserve, seed = (
+                max(left - CLIMB_CALLS - CLIMB_CALLS_EACH * count, 6),
+                seed / len(starts.used),
+            )
+            peak = self.optimiser.peak(objective, start, reserve, seed, search._knows)
+            cloud = peak.quadratic.cloud(peak.call.point, 50 * len(self.widths), seed.rng("cloud"))
+            if not search._knows(peak.call) and len(cloud) >= 3 * len(self.widths):
+                guess = Basin.around(peak.call, cloud, objective.prior)
+                if guess.log_mass >= max(basin.log_mass for basin in self.learnt) - NEGLIGIBLE:
+                    log.info(
+                        "There is another mode, at %s.",
+                        describe(objective.prior.names, peak.call.point),
+                    )
+                    return (peak, guess), search
+                # Only a true peak can stand for the climbs that come near it.
+                basins = (*search.basins, *[guess] * (peak.reached and not peak.flat.any()))
+                search = replace(search, basins=basins, light=(*search.light, (peak, guess)))
+            search = replace(search, idle=search.idle + 1)
+        return None, replace(search, is_complete=False)
+
+    def plus(self, basin: Basin) -> "ModeSearch":
+        """A new mode earns the search another draw."""
+        starts = replace(self.starts, draws=not self._is_given)
+        return replace(self, basins=(*self.basins, basin), starts=starts, idle=0)
+
+    def _are_known(self, calls: Sequence[Call]) -> Array:
+        known = np.any([basin.holds(calls) for basin in self.basins], axis=0)
+        for basin in self.learnt:
+            known = known if known.all() else known | basin.attracts(calls, self.widths)
+        return np.asarray(known)
+
+    def _knows(self, call: Call) -> bool:
+        return bool(self._are_known([call])[0])
+
+    def _promise(self, waiting: Sequence[Call], used: Sequence[Call]) -> Array:
+        """It grows with the distance from earlier starts and peaks."""
+        seen = points_of([*used, *(basin.call for basin in self.basins)])
+        distances = np.linalg.norm((points_of(waiting)[:, None] - seen) / self.widths, axis=2)
+        if (flanks := np.any([basin.has_on_flank(waiting) for basin in self.learnt], axis=0)).any():
+            fired("flank", "%d starts may lie on a known mode's flank.", flanks.sum())
+        return (
+            distances.min(axis=1) * np.where(flanks, FLANK_PROMISE, 1) * ~self._are_known(waiting)
         )
 
-    def _expand(self, summit: Summit, frames: list[Affine], before: Built | None) -> Built:
-        if before is None:
-            place = describe(self._calls.prior.names, summit.call.point)
-            log.info("There is another mode, at %s.", place)
-        drawn = before.stage.training.calls if before and before.stage else []
-        return self._mode(summit, Cells(tuple(frames)), [*self._earlier, *drawn])
 
-    def _renew_budget(self) -> None:
-        """The default budget is that of one mode."""
-        if not self._plan.options.max_calls:
-            self._calls.budget = self._calls.own + (self._plan.budget or 0)
-
-    def _known_peaks(
-        self, spans: dict[str, tuple[float, float]], lenders: Sequence[Earlier]
-    ) -> list[Call] | None:
-        """Where a reused run has searched the region: its calls at each peak, and any high one."""
-        searches = [run.searched(spans, self._plan.model) for run in lenders]
-        calls, prior = [call for call in self._earlier if not call.failure], self._calls.prior
-        if not calls or not any(searches):
-            return None
-        log.info("A reused run has searched there, so only its peaks are climbed again.")
-        points, relief = (
-            prior.wrapped(points_of(calls)),
-            Relief(self._calls.best.logpost, posterior_edge(len(prior.names))),
+def learn_in_cell(
+    search: ModeSearch, objective: Objective, peak: Peak, guess: Basin, neighbours: Sequence[Basin]
+) -> Basin:
+    """The mode at `peak`, learnt within the cell that its `neighbours` leave it."""
+    job, others, drawn = search.job, [basin.cell for basin in neighbours], list[Answer]()
+    for attempt in range(1 + REGROWTHS):
+        cells, seed = Cells((*others, guess.cell)), job.seed / "mode" / len(others) / attempt
+        prior = objective.prior.part(lambda points, cells=cells: cells(points) == len(others))  # type: ignore[misc]
+        mode = learn_mode(
+            job, replace(job.renewed(objective), prior=prior), peak, search.first, seed, drawn
         )
-        starts = []
-        for peak in (peak for peaks in searches for peak in peaks or ()):
-            offsets = np.array([peak.get(name, np.nan) for name in prior.names]) - points
-            starts.append(calls[np.nansum(np.square(offsets / prior.widths), axis=1).argmin()])
-        high = [call for call in calls if relief.depth(np.array(call.logpost)) < 1]
-        return [*starts, *sorted(high, key=lambda call: -call.logpost)]
-
-    def _mode(self, summit: Summit, cells: Cells, drawn: list[Call]) -> Built:
-        """The build in the last of the `cells`, which takes over the `drawn` calls there."""
-
-        def inside(points: Array) -> Array:
-            return cells(points) == len(cells.frames) - 1
-
-        def logpost(points: Array) -> Array:
-            return np.where(prior.allows(points), summit.logpost(points), -np.inf)
-
-        self._renew_budget()
-        prior = self._calls.prior.part(inside)
-        prior.centre_on(summit.call.point)
-        calls = self._calls.within(prior, prior.height)
-        builder = self._builder(replace(self._ledger, calls=calls))
-        builder.doubt = self._first.doubt
-        known = {x.tobytes() for x in prior.into_bounds(points_of([summit.call, *drawn]))[1:]}
-        earlier = [call for call in calls.all if call.point.tobytes() in known]
-        calls.borrowed = set(earlier) if self._calls.borrowed else set()
-        here = replace(summit, call=calls(summit.call.point[None])[0], logpost=logpost)
-        return builder.around(here, earlier, self._ess)
+        guess, sample, loglike = Basin.of(mode), mode.draws, mode.fit.loglike
+        # A posterior that its cell has cut goes on into the larger cell that it has earned.
+        moved = short_moves(sample, CROSSING / 2, seed.rng("moves"))
+        gained = Cells((*others, guess.cell))(moved) > cells(moved)
+        with np.errstate(invalid="ignore"):
+            gained &= loglike(mode.prior.into_bounds(moved)) > loglike(sample) - 3
+        if gained.mean() < CUT_SHARE:
+            break
+        fired("regrowth", "The mode goes on past its cell.")
+        drawn = [call.answer for call in mode.fit.training.calls]
+    return guess
 
 
-def _report(joined: Joined, calls: int, names: Sequence[str]) -> None:
-    found = "these modes:" if joined.cells else "no mass that the fit does not hold."
-    log.info("%d more calls found %s", calls, found)
-    for built, mass in zip(joined.modes, joined.masses, strict=True) if joined.cells else ():
-        log.info("  %.1f%% at %s", 100 * mass, describe(names, built.surrogate.centre))
+def _known_peaks(
+    job: Job, objective: Objective, spans: dict[str, tuple[float, float]]
+) -> list[Call]:
+    """Where a reused run has searched the region: its calls at each peak, and any high one."""
+    searches = [run.searched(spans, job.plan.model) for run in job.lenders]
+    calls, prior = (
+        [call for call in objective.seen(job.earlier) if not call.failure],
+        objective.prior,
+    )
+    if not calls or not any(searches):
+        return []
+    points, starts = prior.wrapped(points_of(calls)), []
+    for peak in (peak for peaks in searches for peak in peaks or ()):
+        offsets = np.array([peak.get(name, np.nan) for name in prior.names]) - points
+        starts.append(calls[np.nansum(np.square(offsets / prior.widths), axis=1).argmin()])
+    scale = DepthScale(objective.best.height, posterior_edge(len(prior.names)))
+    high = [call for call in calls if scale.depth(np.array(call.height)) < 1]
+    return list(dict.fromkeys([*starts, *sorted(high, key=lambda call: -call.height)]))

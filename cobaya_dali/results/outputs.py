@@ -11,8 +11,8 @@ from cobaya.model import Model
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import load
 from cobaya_dali.errors import DALIError
-from cobaya_dali.results.best_fit import Row
 from cobaya_dali.results.findings import Findings
+from cobaya_dali.results.local_maxima import Row
 
 # By what is maximised, as `minimize` names them.
 POINT_ENDINGS = {"likelihood": ".bestfit", "posterior": ".minimum"}

@@ -1,95 +1,125 @@
-"""One posterior and one surrogate, from the builds of one or several modes."""
+"""One posterior and one surrogate, from one or several modes."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from cobaya_dali.active.error import lowered, shift_by, with_error
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import Assessment, worst
-from cobaya_dali.core.frames import Affine
+from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.core.modes import Cells, CoverageByMode, Mode, TermByMode, ValueByMode
+from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.surrogate import Derived, Surrogate
+from cobaya_dali.errors import describe
+from cobaya_dali.evaluate.objective import points_of
 from cobaya_dali.fit.walls import CROSSING, short_moves
 from cobaya_dali.posterior.evidence import Evidence, integral, total
 from cobaya_dali.posterior.modes import in_cell
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, sample
-from cobaya_dali.results.assembly import KEPT_DRAWS, Built
+from cobaya_dali.results.assembly import KEPT_DRAWS
+from cobaya_dali.results.grounds import chain_issues, sample_issues, with_terms
+from cobaya_dali.results.job import Job
+from cobaya_dali.results.mode import FittedMode
+from cobaya_dali.results.mode_search import ModeSearch
+from cobaya_dali.results.result import Result
+from cobaya_dali.verdict.extrapolation import shift_by
+from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
 log = logging.getLogger("dali")
 
-# A mode with a smaller share of the posterior is dropped, and below the other has no say in the
-# verdict.
+# A mode with a smaller share of the posterior than the first would have no row in a chain, and is
+# dropped. Below the second it moves no quantile, and has no say in the verdict.
 LEAST_MASS, MASS_THAT_COUNTS = 1e-5, 0.005
-UNSEARCHED = (
-    "The search for further modes was cut short: raise `max_calls`, or give a narrow `ref` if "
-    "this is the only one."
-)
+# A mode with fewer points of its chain in its own cell is part of another.
+FEWEST_IN_CELL = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Joined:
-    """The `modes`, heaviest first, with their `cells` if there are several.
+class WholePosterior:
+    """The `modes`, heaviest first, with their `cells` if there are several; and the `search`."""
 
-    `first` is the build that holds the whole ledger. `search` says what was searched. `peaks` are
-    all builds, each with the frame of its cell: one without mass may still hold the best fit.
-    `contenders` builds the like for peaks that were too light to be built, and may hold it too.
-    It gives None for a build that fails.
-    """
-
-    first: Built
-    modes: list[Built]
+    modes: Sequence[FittedMode]
     cells: Cells | None = None
-    search: dict[str, Any] = field(default_factory=dict)
-    peaks: Sequence[tuple[Built, Affine]] = ()
-    contenders: Callable[[], list[tuple[Built | None, Affine]]] = list
+    search: ModeSearch | None = None
 
     @classmethod
-    def of(cls, modes: list[Built], frames: list[Affine], search: dict[str, Any]) -> "Joined":
-        peaks = list(zip(modes, frames, strict=False))
-        if len(modes) == 1:
-            return cls(modes[0], modes, None, search, peaks)
-        masses = cls(modes[0], modes, Cells(tuple(frames))).masses
-        kept = [k for k in np.argsort(-masses) if masses[k] > LEAST_MASS]
+    def after(cls, search: ModeSearch) -> "WholePosterior":
+        modes, frames = [b.mode for b in search.basins if b.mode], [b.cell for b in search.learnt]
+        whole = cls(modes, Cells(tuple(frames)) if len(modes) > 1 else None, search)
+        kept = [k for k in np.argsort(-whole.masses) if whole.masses[k] > LEAST_MASS]
         cells = Cells(tuple(frames[k] for k in kept)) if len(kept) > 1 else None
-        return cls(modes[0], [modes[k] for k in kept], cells, search, peaks)
+        whole = cls([modes[k] for k in kept], cells, search)
+        if search.spans:
+            found = "these modes:" if cells else "no mass that the fit does not hold."
+            log.info("%d more calls found %s", search.objective.cache.paid - search.paid, found)
+        for mode, mass in zip(whole.modes, whole.masses, strict=True) if cells else ():
+            log.info(
+                "  %.1f%% at %s", 100 * mass, describe(mode.prior.names, mode.surrogate.centre)
+            )
+        return whole
+
+    @property
+    def job(self) -> Job:
+        return self.modes[0].job
 
     def inside(self, mode: int, points: Array) -> Array:
         return self.cells(points) == mode if self.cells else np.ones(len(points), dtype=bool)
 
     @cached_property
     def integrals(self) -> list[Evidence]:
-        rng, found = np.random.default_rng([self.first.plan.options.seed, 3]), []
-        for mode, built in enumerate(self.modes):
-            chain = built.chain or sample(
-                built.target, built.draws, DEFAULT_ESS, rng, settled=False
+        found = []
+        for index, mode in enumerate(self.modes):
+            rng, target = mode.seed.rng("integral"), mode.fit.target
+            chain = mode.state.sample.draws.chain or sample(
+                target, mode.draws, DEFAULT_ESS, rng, settled=False
             )
-            points = chain.points
-            target = in_cell(built.target, self.cells, mode) if self.cells else built.target
-            own = points[self.inside(mode, points)]
-            found.append(integral(target, own, rng) if len(own) > 200 else Evidence(-np.inf, 0.0))
+            target = in_cell(target, self.cells, index) if self.cells else target
+            own = chain.points[self.inside(index, chain.points)]
+            found.append(
+                integral(target, own, rng) if len(own) > FEWEST_IN_CELL else Evidence(-np.inf, 0.0)
+            )
         return found
 
     @property
     def masses(self) -> Array:
         return total(self.integrals)[1] if self.cells else np.ones(1)
 
-    def surrogate(self, parts: Sequence[Surrogate] | None = None) -> Surrogate:
-        """From the modes' own, or from `parts` that take their place."""
-        parts = parts or [built.surrogate for built in self.modes]
+    def result(self, parts: Sequence[Result] | None = None) -> Result:
+        """That of the file alone; or from `parts`, one for each mode, that speak for a chain."""
+        parts = parts or [result_of(mode, is_chain=False) for mode in self.modes]
         whole = self._patched(parts, self.cells) if self.cells else parts[0]
-        if not self.search:
+        if not (self.search and self.search.spans):
             return whole
-        if not self.search["complete"]:
-            whole = replace(whole, assessment=lowered(whole.assessment, "approximate", UNSEARCHED))
-        return replace(whole, provenance=whole.provenance | {"search": self.search})
+        issues = [] if self.search.is_complete else [Issue(Code.UNSEARCHED, limit="approximate")]
+        return whole.plus(*issues, search=self._record(self.search))
 
-    def _patched(self, parts: Sequence[Surrogate], cells: Cells) -> Surrogate:
-        main, masses, walls = parts[0], self.masses, tuple(part.walls for part in parts)
+    def _record(self, search: ModeSearch) -> dict[str, object]:
+        """What a run that reuses this one needs, and how far below it a peak was left out."""
+        prior, basins = search.objective.prior, search.basins
+        peaks = prior.wrapped(points_of(basin.call for basin in basins))
+        record: dict[str, object] = {
+            "region": search.spans,
+            "calls": search.objective.cache.paid - search.paid,
+            "complete": search.is_complete,
+            "peaks": [dict(zip(prior.names, peak.tolist(), strict=True)) for peak in peaks],
+        }
+        held = [basin for basin in basins if basin.mode in self.modes]
+        ends = [*(basin.call for basin in search.learnt), *(peak.call for peak, _ in search.light)]
+        others = [
+            c for c in ends if not any(c == basin.call or basin.holds([c])[0] for basin in held)
+        ]
+        if others:
+            best, other = (
+                max(c.loglikes.sum() for c in cs) for cs in ([b.call for b in held], others)
+            )
+            record["delta_chi2_left_out"] = float(2 * (best - other))
+        return record
+
+    def _patched(self, results: Sequence[Result], cells: Cells) -> Result:
+        parts, masses = [result.unjudged for result in results], self.masses
+        walls = tuple(part.walls for part in parts)
         likelihoods = tuple(
             replace(
                 own[0],
@@ -102,14 +132,13 @@ class Joined:
         draws = [
             p.draws[: int(np.ceil(m * KEPT_DRAWS))] for p, m in zip(parts, masses, strict=True)
         ]
-        peaks = [dict(zip(main.names, part.centre.tolist(), strict=True)) for part in parts]
-        regions: Any = tuple(part.coverage for part in parts)
-        corrected = any(part.uncorrected for part in parts)
-        return replace(
-            main,
+        peaks = [dict(zip(part.names, part.centre.tolist(), strict=True)) for part in parts]
+        regions = tuple(
+            tuple(r for r in part.coverage if isinstance(r, Coverage)) for part in parts
+        )
+        surrogate = replace(
+            parts[0],
             order=max(part.order for part in parts),
-            assessment=self._judged([part.assessment for part in parts]),
-            uncorrected=self._judged([part.of_terms for part in parts]) if corrected else None,
             draws=np.vstack(draws),
             likelihoods=likelihoods,
             derived=_derived_by_mode(parts, cells),
@@ -120,45 +149,60 @@ class Joined:
             fenced=True,
             modes=tuple(Mode(peak, float(mass)) for peak, mass in zip(peaks, masses, strict=True)),
         )
+        alone = [result.uncorrected or result.grounds for result in results]
+        is_corrected = any(result.uncorrected for result in results)
+        grounds = self._joint([result.grounds for result in results])
+        return Result(surrogate, grounds, self._joint(alone) if is_corrected else None)
 
-    def _judged(self, assessments: Sequence[Assessment]) -> Assessment:
+    def _joint(self, grounds: Sequence[Grounds]) -> Grounds:
         counting = [
-            a for a, m in zip(assessments, self.masses, strict=True) if m > MASS_THAT_COUNTS
+            g for g, mass in zip(grounds, self.masses, strict=True) if mass > MASS_THAT_COUNTS
         ]
-        shares = ", ".join(f"{mass:.1%}" for mass in self.masses)
-        reasons = (f"It has {len(self.modes)} modes, with {shares} of the mass.",)
+        facts = {"count": len(grounds), "shares": ", ".join(f"{mass:.1%}" for mass in self.masses)}
+        issues = (Issue(Code.MODES, facts=facts), *(i for one in counting for i in one.issues))
         joint = replace(
-            counting[0],
-            verdict=worst(*(one.verdict for one in counting)),
-            error=max(one.error or 0.0 for one in counting),
-            misfit=max(one.misfit or 0.0 for one in counting),
-            reasons=tuple(dict.fromkeys(sum((one.reasons for one in counting), reasons))),
+            counting[0], issues=issues, misfit=max(one.misfit or 0.0 for one in counting)
         )
-        reason = "Its modes touch, and their fits disagree where they do: run an exact sampler."
-        return with_error(joint, self._seams, reason)
+        return joint.plus(Issue(Code.MODES_TOUCH, self._mismatch))
 
     @cached_property
-    def _seams(self) -> float:
+    def _mismatch(self) -> float:
         """The shift, in σ, of a mode whose posterior goes on where its neighbour's fit ends it."""
-        rng, shifts = np.random.default_rng(0), [0.0]
-        for mode, built in enumerate(self.modes):
-            draws = built.draws[self.inside(mode, built.draws)]
-            moved = short_moves(draws, CROSSING, rng)
-            own, theirs = built.surrogate.loglike(draws), np.full(len(draws), np.inf)
+        shifts = [0.0]
+        for index, mode in enumerate(self.modes):
+            draws = mode.draws[self.inside(index, mode.draws)]
+            moved = short_moves(draws, CROSSING, mode.seed.rng("mismatch"))
+            own, theirs = mode.surrogate.loglike(draws), np.full(len(draws), np.inf)
             for other, neighbour in enumerate(self.modes):
-                if other != mode and (crossed := self.inside(other, moved)).any():
+                if other != index and (crossed := self.inside(other, moved)).any():
                     theirs[crossed] = neighbour.surrogate.loglike(moved[crossed])
-            beyond = built.surrogate.loglike(moved)
+            beyond = mode.surrogate.loglike(moved)
             with np.errstate(invalid="ignore"):
-                cut = (beyond - theirs > 1) & (beyond > own - 3) & built.prior.allows(moved)
-            shifts.append(shift_by(draws, cut) if self.masses[mode] > MASS_THAT_COUNTS else 0.0)
+                cut = (beyond - theirs > 1) & (beyond > own - 3) & mode.prior.allows(moved)
+            shifts.append(shift_by(draws, cut) if self.masses[index] > MASS_THAT_COUNTS else 0.0)
         return max(shifts)
+
+
+def result_of(mode: FittedMode, *, is_chain: bool) -> Result:
+    """That of the mode's terms: for its chain, or else for the file alone."""
+    grounds, chain = with_terms(mode.grounds, mode.fit), mode.state.sample.draws.chain
+    if chain := mode.chain if is_chain else chain:
+        grounds = grounds.plus(*chain_issues(chain, is_result=is_chain))
+    points = chain.points if chain else mode.draws
+    return Result(
+        mode.surrogate, grounds.plus(*sample_issues(mode.job, mode.state, points, of_terms=True))
+    )
 
 
 def _derived_by_mode(parts: Sequence[Surrogate], cells: Cells) -> tuple[Derived, ...]:
     """Those that every mode has."""
     columns = [
-        {name: d.values.columns([j]) for d in part.derived for j, name in enumerate(d.names)}  # type: ignore[union-attr]
+        {
+            name: derived.values.columns([j])
+            for derived in part.derived
+            for j, name in enumerate(derived.names)
+            if isinstance(derived.values, Polynomial)
+        }
         for part in parts
     ]
     return tuple(

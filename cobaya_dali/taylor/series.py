@@ -1,208 +1,204 @@
 """The papers' method: derivatives at one point, which is the fiducial or the peak."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cobaya_dali.active.two_stage import Content
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.coverage import standardising
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Basis
 from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.cache import Call, logposts_of, points_of
-from cobaya_dali.evaluate.plan import Plan
-from cobaya_dali.evaluate.runs import FromInputs, Runs
-from cobaya_dali.evaluate.session import Ledger
-from cobaya_dali.fit.emulator import interpolate
-from cobaya_dali.fit.errors import Errors, Relief, posterior_edge
-from cobaya_dali.fit.expansion import Fit
-from cobaya_dali.fit.least_squares import joined_rows
+from cobaya_dali.evaluate.objective import Call, Objective, heights_of, points_of
+from cobaya_dali.evaluate.runs import Runs
+from cobaya_dali.files.store import Record
+from cobaya_dali.fit.emulator import Emulator, Layout, interpolate
+from cobaya_dali.fit.errors import DepthScale, Errors, posterior_edge
+from cobaya_dali.fit.expansion import Expansion
 from cobaya_dali.fit.part import Part
-from cobaya_dali.fit.residuals import Piece, cheapest_of_best, forms_to_try
-from cobaya_dali.fit.terms import Terms
+from cobaya_dali.fit.residuals import cheapest_of_best, forms_to_try, joined
+from cobaya_dali.fit.terms import TermFitter, Terms
 from cobaya_dali.model.start import guessed_steps, is_forecast
-from cobaya_dali.posterior.peak import maximise, widths_at
-from cobaya_dali.taylor import steps
-from cobaya_dali.taylor.peak import find_peak
+from cobaya_dali.taylor.peak import (
+    FisherScoring,
+    LinearProducts,
+    peak_of_products,
+    peak_of_residuals,
+)
 from cobaya_dali.taylor.stencil import call_stencil, taylor_fit
+from cobaya_dali.taylor.steps import (
+    AIM,
+    NOISY,
+    ResidualsOf,
+    choose_directions,
+    choose_length,
+    measure_noise,
+    probe_axes,
+)
 
 log = logging.getLogger("dali")
 
-MAX_MOVES = 12
-FIRST_REACH = 0.15
-
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
-    """The series at `centre`, where a step of `scales` changes χ² by about 1.
+class Series:
+    """The `expansion` about `centre`, where a step of `scales` (p,) changes χ² by about 1.
 
-    `logpost` runs whichever likelihoods are not expanded. `steps` are those of the stencil.
+    It has given the `terms`, or else the `emulator`. `logpost` runs whichever likelihoods have no
+    term. `steps` (k, p) are those of the stencil, which lies in the periods of `objective`.
     """
 
+    objective: Objective
     centre: Call
     scales: Array
-    content: Content
-    logpost: Density
+    expansion: Expansion
     steps: Array
-    fit: Fit
+    terms: Terms
+    logpost: Density
+    emulator: Emulator | None = None
 
 
-class Taylor:
-    def __init__(self, ledger: Ledger, plan: Plan, runs: Runs) -> None:
-        self._ledger, self._plan, self._runs = ledger, plan, runs
-        self._calls, self._prior = ledger.calls, ledger.calls.prior
-        self._order, self._given = (
-            plan.options.order or 2,
-            plan.options.steps_for(self._prior.names),
+def taylor_series(objective: Objective, runs: Runs, shared: Record, first: Call) -> Series:
+    plan = runs.plan
+    if plan.nested and plan.on_calls:
+        raise DALIError(
+            f"Without refinement, {plan.on_calls[0].name} cannot be expanded beside a theory. "
+            "Leave out `refine: false`, or set `route: residuals`."
         )
-        self._guess = guessed_steps(plan.model, self._prior)
+    return (
+        _of_products(objective, runs, first)
+        if plan.nested
+        else _of_residuals(objective, runs, shared, first)
+    )
 
-    def expand(self, first: Call) -> Expansion:
-        if self._plan.nested and self._plan.on_calls:
-            raise DALIError(
-                f"Without refinement, {self._plan.on_calls[0].name} cannot be expanded beside a "
-                "theory. Leave out `refine: false`, or set `route: residuals`."
-            )
-        return self._of_products(first) if self._plan.nested else self._of_residuals(first)
 
-    def _of_residuals(self, centre: Call) -> Expansion:
-        calls, guess, given, noise = self._calls, self._guess, ~np.isnan(self._given), None
-        if not is_forecast(self._plan.model, self._prior, [s.name for s in self._plan.on_calls]):
-            centre, guess, noise = self._peak(centre)
-        pieces = self._pieces(centre)
-        residuals = _joined(pieces)
-        axes = steps.probe_axes(calls, centre, residuals, guess, self._given)
-        directions, lengths = np.diag(axes.scales), np.ones(len(guess))
-        if not given.all():
-            # Noise grows with the residuals, so that of a far start says little of the peak's.
-            if noise is None or noise > steps.NOISY:
-                noise = steps.measure_noise(calls, centre, residuals, axes.scales)
-            directions = steps.choose_directions(calls, centre, axes, noise, self._given)
-            lengths[~given] = steps.choose_length(
-                calls, centre, residuals, directions, noise, self._order
-            )
-        stencil = call_stencil(calls, centre, directions, lengths, given, self._order)
-        fit = taylor_fit(stencil, centre, directions, self._order)
-        linear = fit.coefficients(joined_rows(pieces, "paper", stencil.calls))[: len(guess)]
-        slopes = np.linalg.norm(fit.basis.frame.matrix @ linear, axis=1)
-        scales = np.where(
-            given, 1 / np.maximum(slopes, 1 / steps.largest_scales(self._prior)), axes.scales
+def _of_residuals(objective: Objective, runs: Runs, shared: Record, centre: Call) -> Series:
+    plan, prior, order = runs.plan, objective.prior, runs.plan.options.order or 2
+    fitter, exact = (
+        TermFitter.of(plan, prior, on_runs=False),
+        runs.total(None) if runs.names else None,
+    )
+    guess, given, noise = (
+        guessed_steps(plan.model, prior),
+        plan.options.steps_for(prior.names),
+        None,
+    )
+
+    def residuals_about(call: Call) -> ResidualsOf:
+        each = fitter.anchored(shared, call).likelihoods.residuals.values()
+        return lambda other: np.concatenate([one.paper_residuals(other) for one in each])
+
+    if not is_forecast(plan.model, prior, [spec.name for spec in plan.on_calls]):
+        residuals = residuals_about(centre)
+        scales = probe_axes(objective, centre, residuals, guess, given).scales
+        noise = measure_noise(objective, centre, residuals, scales)
+        length = float(np.clip(3 * np.sqrt(noise), 1e-4, 1))
+        start = FisherScoring.at(objective, centre, scales, length, residuals_about, exact)
+        peak = peak_of_residuals(start, noise)
+        objective, centre, guess = peak.objective, peak.centre, AIM * peak.scales
+
+    residuals, is_given = residuals_about(centre), ~np.isnan(given)
+    axes = probe_axes(objective, centre, residuals, guess, given)
+    directions, lengths = np.diag(axes.scales), np.ones(len(guess))
+    if not is_given.all():
+        # Noise grows with the residuals, so that of a far start says little of the peak's.
+        if noise is None or noise > NOISY:
+            noise = measure_noise(objective, centre, residuals, axes.scales)
+        directions = choose_directions(
+            objective.prior, centre, axes, noise, given, plan.wiring.slow_first()
         )
-        terms = self._best_form(pieces, fit, stencil.calls, centre)
-        taken = directions * stencil.lengths[:, None]
-        return Expansion(centre, scales, Content(terms), self._with(terms), taken, fit)
+        lengths[~is_given] = choose_length(objective, centre, residuals, directions, noise, order)
+    stencil = call_stencil(objective, centre, directions, lengths, is_given, order)
+    expansion, fitter = (
+        taylor_fit(stencil, centre, directions, order),
+        fitter.anchored(shared, centre),
+    )
 
-    def _with(self, terms: Terms | None) -> Density:
-        """The log-posterior of `terms` and of the likelihoods that stay exact."""
-        parts: list[Density] = [terms.loglike] if terms else []
-        parts += [self._runs.total(None)] if self._runs.names else []
-        return self._prior.times(
-            lambda points: sum((f(points) for f in parts), np.zeros(len(points)))
-        )
-
-    def _peak(self, start: Call) -> tuple[Call, Array, float]:
-        calls, residuals = self._calls, _joined(self._pieces(start))
-        scales = steps.probe_axes(calls, start, residuals, self._guess, self._given).scales
-        noise = steps.measure_noise(calls, start, residuals, scales)
-        peak, scales = find_peak(
-            calls,
-            start,
-            lambda call: _joined(self._pieces(call)),
-            self._with(None),
-            scales,
-            noise=noise,
-            tolerance=1e-4,
-            reserve=max(0.5 * (calls.budget or 0), 4 * len(scales) + 12),
-        )
-        return peak, steps.AIM * scales, noise
-
-    def _pieces(self, centre: Call) -> list[Piece]:
-        return [Piece(s.name, s.index, self._ledger.shared, centre) for s in self._plan.on_calls]
-
-    def _best_form(self, pieces: list[Piece], fit: Fit, used: list[Call], centre: Call) -> Terms:
-        """The calls that chose the steps are not in the stencil, so they can judge the forms."""
-
-        def terms(form: str) -> Terms:
-            found = {piece.name: piece.term(form, fit, used) for piece in pieces}
-            part = Part(found, form, fit, np.zeros(len(used)), fit)
-            return Terms([part], self._plan.on_calls, {piece.name: piece for piece in pieces}, used)
-
-        forms = forms_to_try(pieces, self._plan.options.form)
-        unseen = [call for call in self._calls.answered if call not in used]
-        if len(forms) == 1 or not unseen:
-            return terms(forms[0])
-        tried, relief = (
-            {form: terms(form) for form in forms},
-            Relief(centre.logpost, posterior_edge(len(centre.point))),
-        )
-        errors = {
-            form: Errors.between(
-                logposts_of(unseen), self._with(one)(points_of(unseen)), relief
-            ).typical
-            for form, one in tried.items()
-        }
-        return tried[cheapest_of_best(errors, 1e-8)]
-
-    def _of_products(self, here: Call) -> Expansion:
-        """Move a linear expansion to the peak of its own posterior, until it stays there."""
-        calls, slow, lengths, reach = self._calls, self._plan.slow, self._guess, FIRST_REACH
-        for j in set(np.flatnonzero(~np.isnan(self._given))) - set(slow):
-            log.warning(
-                "%s does not reach the theory, so its step is not needed.", self._prior.names[j]
-            )
-
-        def directions(sizes: Array) -> Array:
-            return np.diag(np.where(np.isnan(self._given), sizes, self._given))[slow]
-
-        for move in range(MAX_MOVES + 1):
-            answers = steps.neighbours(calls, here, directions(lengths))
-            self._runs.check([here], here)
-            logpost = self._through([here, *(call for call in answers if not call.failure)], 1)[1]
-            scales = widths_at(logpost, here.point, steps.largest_scales(self._prior))
-            lengths = np.clip(scales, lengths / 10, lengths * 10)
-            if move == MAX_MOVES or not (better := self._better(here, logpost, reach, scales)):
-                break
-            here, reach = better
-        given = ~np.isnan(self._given[slow])
-        stencil = call_stencil(
-            calls, here, directions(scales), np.ones(len(slow)), given, self._order
-        )
-        content, logpost = self._through(stencil.calls, self._order)
-        # Derived parameters are expanded in the sampled ones, as they are in a refined build.
-        chart = Affine.picking(slow, len(scales))
-        basis = Basis(standardising(chart(points_of(stencil.calls))).after(chart), self._order)
-        fit = Fit(basis, np.linalg.pinv(basis.at(points_of(stencil.calls)), rcond=1e-9))
-        return Expansion(here, scales, content, logpost, directions(scales), fit)
-
-    def _through(self, calls: list[Call], order: int) -> tuple[Content, Density]:
-        runs, values = self._runs, np.array([call.record()["products"] for call in calls])
-        fitted = interpolate(runs.inputs(points_of(calls)), values, runs.layout, order)
-        predict = FromInputs(products := runs.products(fitted, calls[0].point))
-        content = Content(Terms([], [], {}, calls), products, fitted, predict)
-        return content, self._prior.times(runs.total(predict))
-
-    def _better(
-        self, here: Call, logpost: Density, reach: float, scales: Array
-    ) -> tuple[Call, float] | None:
-        """A call that beats `here` within `reach` prior widths, and the reach for the next move."""
-        calls, prior, slow = self._calls, self._prior, self._plan.slow
-        while calls.remaining > 0.5 * (calls.budget or 0) + len(slow):
-            box = np.where(np.isin(np.arange(len(scales)), slow), reach * prior.widths, np.inf)
-            low, high = np.clip([here.point - box, here.point + box], prior.lower, prior.upper)
-            point = maximise(logpost, here.point, low, high, steps.largest_scales(prior))
-            if logpost(point[None])[0] - here.logpost < 0.25:
-                break
-            # The last digits of a maximum differ between releases and processors.
-            (trial,) = calls(calls.stored_near(point, 0.01 * scales)[None])
-            if trial.logpost > here.logpost:
-                return trial, min(1.5 * reach, 0.5)
-            reach = float((np.abs(trial.point - here.point) / prior.widths)[slow].max()) / 3
-            if reach < 1e-9:
-                break
-        return None
+    anchored = joined(list(fitter.likelihoods.residuals.values()), "paper", stencil.calls)
+    linear = expansion.basis.frame.matrix @ expansion.coefficients(anchored)[: len(guess)]
+    slopes = np.maximum(np.linalg.norm(linear, axis=1), 1 / prior.largest_scales)
+    scales, steps = (
+        np.where(is_given, 1 / slopes, axes.scales),
+        directions * stencil.lengths[:, None],
+    )
+    terms = _best_form(objective, fitter, expansion, stencil.calls, centre, exact)
+    return Series(
+        objective, centre, scales, expansion, steps, terms, _logpost(objective, terms, exact)
+    )
 
 
-def _joined(pieces: list[Piece]) -> steps.Residuals:
-    return lambda call: np.concatenate([piece.paper_residuals(call) for piece in pieces])
+def _logpost(objective: Objective, terms: Terms, exact: Density | None) -> Density:
+    return objective.prior.times(
+        (lambda x: terms.loglike(x) + exact(x)) if exact else terms.loglike
+    )
+
+
+def _best_form(
+    objective: Objective,
+    fitter: TermFitter,
+    expansion: Expansion,
+    used: list[Call],
+    centre: Call,
+    exact: Density | None,
+) -> Terms:
+    """The calls that chose the steps are not in the stencil, so they can judge the forms."""
+    likelihoods = list(fitter.likelihoods.residuals.values())
+
+    def terms(form: str) -> Terms:
+        found = {one.name: one.term(form, expansion, used) for one in likelihoods}
+        return Terms([Part(found, form, expansion, np.zeros(len(used)), expansion)], fitter, used)
+
+    forms, stencil = forms_to_try(likelihoods, fitter.form), set(used)
+    if len(forms) == 1 or not (unseen := [c for c in objective.answered if c not in stencil]):
+        return terms(forms[0])
+    tried, scale = (
+        {form: terms(form) for form in forms},
+        DepthScale(centre.height, posterior_edge(len(centre.point))),
+    )
+    errors = {
+        form: Errors.between(
+            heights_of(unseen), _logpost(objective, one, exact)(points_of(unseen)), scale
+        ).typical
+        for form, one in tried.items()
+    }
+    return tried[cheapest_of_best(errors, 1e-8)]
+
+
+def _of_products(objective: Objective, runs: Runs, first: Call) -> Series:
+    plan, prior, slow, order = (
+        runs.plan,
+        objective.prior,
+        runs.plan.slow,
+        runs.plan.options.order or 2,
+    )
+    given = plan.options.steps_for(prior.names)
+    for j in set(np.flatnonzero(~np.isnan(given))) - set(slow):
+        log.warning("%s does not reach the theory, so its step is not needed.", prior.names[j])
+
+    def directions(sizes: Array) -> Array:
+        return np.diag(np.where(np.isnan(given), sizes, given))[slow]
+
+    def linear(calls: list[Call]) -> Density:
+        return prior.times(runs.total(_through(runs, calls, 1).predict))
+
+    guess = guessed_steps(plan.model, prior)
+    peak = peak_of_products(LinearProducts.at(objective, runs, first, directions, linear, guess))
+    centre, steps = peak.centre, directions(peak.scales)
+    calls = call_stencil(
+        objective, centre, steps, np.ones(len(slow)), ~np.isnan(given[slow]), order
+    ).calls
+    # Derived parameters are expanded in the sampled ones, as they are by the loop.
+    picked, points = Affine.picking(slow, len(guess)), points_of(calls)
+    basis = Basis(standardising(picked(points)).after(picked), order)
+    expansion = Expansion(basis, np.linalg.pinv(basis.at(points), rcond=1e-9))
+    terms = replace(TermFitter.of(plan, prior, on_runs=False).unfitted(), calls=calls)
+    emulator = _through(runs, calls, order)
+    logpost = prior.times(runs.total(emulator.predict))
+    return Series(objective, centre, peak.scales, expansion, steps, terms, logpost, emulator)
+
+
+def _through(runs: Runs, calls: Sequence[Call], order: int) -> Emulator:
+    values = np.array([call.record()["products"] for call in calls])
+    fit = interpolate(runs.inputs(points_of(calls)), values, Layout.of(runs), order)
+    return Emulator.of(fit, runs, calls[0].point)

@@ -13,9 +13,9 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Basis, exponents
-from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.cache import Call, Calls, describe
-from cobaya_dali.fit.expansion import Fit
+from cobaya_dali.errors import DALIError, describe
+from cobaya_dali.evaluate.objective import Call, Objective
+from cobaya_dali.fit.expansion import Expansion
 
 log = logging.getLogger("dali")
 
@@ -33,7 +33,7 @@ class Stencil:
 
 
 def call_stencil(
-    calls: Calls, centre: Call, directions: Array, lengths: Array, given: Array, order: int
+    objective: Objective, centre: Call, directions: Array, lengths: Array, given: Array, order: int
 ) -> Stencil:
     """Call the model along the rows of `directions`, in steps of `lengths` times each row.
 
@@ -49,9 +49,9 @@ def call_stencil(
             np.vstack([grid for grid, _ in grids]), axis=0, return_inverse=True
         )
         points = centre.point + (nodes * lengths) @ directions
-        bad = ~calls.prior.allows(points)
+        bad = ~objective.prior.allows(points)
         if not bad.any():
-            answers = calls(points)
+            answers = objective(points)
             bad = np.array([call.failure is not None for call in answers])
             if not bad.any():
                 return Stencil(answers, grids, places, lengths)
@@ -66,11 +66,11 @@ def call_stencil(
                 sides[j] = -np.sign(culprits[np.abs(culprits[:, j]).argmax(), j])
                 continue
             if given[j]:
-                name = calls.prior.names[np.flatnonzero(directions[j])[0]]
+                name = objective.prior.names[np.flatnonzero(directions[j])[0]]
                 log.warning("The step of %s does not fit, so it is halved.", name)
             lengths[j] /= 2
             halvings[j] += 1
-    raise _no_room(calls, centre, failed)
+    raise _no_room(objective, centre, failed)
 
 
 def _grids(sides: Array, order: int) -> list[tuple[Array, float]]:
@@ -81,7 +81,7 @@ def _grids(sides: Array, order: int) -> list[tuple[Array, float]]:
     return [(grid, 2.0), (2 * grid, -1.0)] if sides.any() else [(grid, 0.5), (-grid, 0.5)]
 
 
-def taylor_fit(stencil: Stencil, centre: Call, directions: Array, order: int) -> Fit:
+def taylor_fit(stencil: Stencil, centre: Call, directions: Array, order: int) -> Expansion:
     """The linear map from the values at the stencil's calls to Taylor coefficients."""
     grids, places, lengths = stencil.grids, stencil.places, stencil.lengths
     count = len(lengths)
@@ -93,11 +93,11 @@ def taylor_fit(stencil: Stencil, centre: Call, directions: Array, order: int) ->
     # Scaling the columns first lets parameters of 1e-9 and 1e9 share one matrix.
     units = np.abs(directions).max(axis=0)
     matrix = np.linalg.inv(directions / units) / units[:, None]
-    return Fit(Basis(Affine.about(centre.point, matrix), order), solve)
+    return Expansion(Basis(Affine.about(centre.point, matrix), order), solve)
 
 
-def _no_room(calls: Calls, centre: Call, failed: list[Call]) -> DALIError:
-    names = calls.prior.names
+def _no_room(objective: Objective, centre: Call, failed: list[Call]) -> DALIError:
+    names = objective.prior.names
     cause = "the prior leaves no room around it"
     if failed:
         cause = f"the model fails at {describe(names, failed[0].point)}: {failed[0].failure}"

@@ -1,17 +1,18 @@
 """Finite-difference steps, chosen from the likelihood and never from a parameter's value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import comb, factorial
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.evaluate.cache import Call, Calls
+from cobaya_dali.evaluate.objective import Call, Objective
+from cobaya_dali.optimize.probes import allowed_offset, inward
 from cobaya_dali.posterior.prior import Prior
 
 # A call's whitened residuals, in a frame fixed at the expansion point.
-Residuals = Callable[[Call], Array]
+ResidualsOf = Callable[[Call], Array]
 
 # A probe aims at this change of the residuals, and is accepted within a factor 4 of it.
 AIM = 2.0
@@ -27,51 +28,12 @@ class Axes:
     slopes: Array
 
 
-def largest_scales(prior: Prior) -> Array:
-    return prior.widths / 4
-
-
-def inward(prior: Prior, point: Array) -> Array:
-    """The sign of each parameter's roomier side."""
-    return np.where(prior.upper - point >= 0.9 * (point - prior.lower), 1.0, -1.0)
-
-
-def allowed_offset(prior: Prior, point: Array, offset: Array) -> Array:
-    """`offset`, flipped or shrunk until the prior allows point + offset."""
-    trials = offset * np.outer(0.5 ** np.arange(60), [1, -1]).reshape(-1, 1)
-    allowed = prior.allows(point + trials)
-    return trials[allowed.argmax()] if allowed.any() else 0 * offset
-
-
-def neighbours(
-    calls: Calls, centre: Call, steps: Array, both: bool = False, extra: Array | None = None
-) -> list[Call]:
-    """One call for each row of `steps`: inward, or on the other side if the model fails there.
-
-    With `both`, those on the other side follow; beside a bound they lie further in. Any `extra`
-    points are called in the same round.
-    """
-    prior, point = calls.prior, centre.point
-    signs = np.sign((steps / prior.widths) @ inward(prior, point) + 1e-300)
-    offsets = [allowed_offset(prior, point, row) for row in steps * signs[:, None]]
-    if both:
-        offsets += [-o if prior.allows((point - o)[None])[0] else o / 2 for o in offsets]
-    points = point + np.array(offsets)
-    answers = calls(points if extra is None else np.vstack([points, extra]))[: len(points)]
-    return [
-        calls(point[None] + allowed_offset(prior, point, -offset))[0]
-        if call.failure and not both
-        else call
-        for offset, call in zip(offsets, answers, strict=True)
-    ]
-
-
 def probe_axes(
-    calls: Calls, centre: Call, residuals: Residuals, guess: Array, given: Array
+    objective: Objective, centre: Call, residuals: ResidualsOf, guess: Array, given: Array
 ) -> Axes:
     """Find the scales, by one or two calls for each parameter that has no `given` step."""
-    prior, origin = calls.prior, residuals(centre)
-    caps, unit = largest_scales(prior), np.eye(len(guess))
+    prior, origin = objective.prior, residuals(centre)
+    caps, unit = prior.largest_scales, np.eye(len(guess))
     steps = np.minimum(guess, caps) * inward(prior, centre.point)
     scales = np.where(np.isnan(given), np.abs(steps), given)
     slopes = np.zeros((len(guess), len(origin)))
@@ -79,7 +41,7 @@ def probe_axes(
     earlier: dict[int, tuple[float, float]] = {}
     for _ in range(8):
         offsets = np.array([allowed_offset(prior, centre.point, steps * unit[j]) for j in waiting])
-        answers = calls(centre.point + offsets) if waiting else []
+        answers = objective(centre.point + offsets) if waiting else []
         for j, offset, call in zip(list(waiting), offsets, answers, strict=True):
             step = offset[j]
             if call.failure or step == 0:
@@ -103,12 +65,14 @@ def probe_axes(
     return Axes(scales, slopes)
 
 
-def measure_noise(calls: Calls, centre: Call, residuals: Residuals, scales: Array) -> float:
+def measure_noise(
+    objective: Objective, centre: Call, residuals: ResidualsOf, scales: Array
+) -> float:
     """The roughness of the residuals, from a fifth difference too short to see their shape."""
     noise = 0.0
     # A code's noise may be smooth at the first spacing, so a rough model is asked twice.
     for spacing in (1e-3, 3e-2):
-        line = _line(calls, centre, residuals, np.diag(scales), spacing, 5)
+        line = _line(objective, centre, residuals, np.diag(scales), spacing, 5)
         if line is None:
             return max(noise, NOISY / 10)
         noise = max(noise, _difference(line[0], 5) / np.sqrt(comb(10, 5)))
@@ -117,7 +81,9 @@ def measure_noise(calls: Calls, centre: Call, residuals: Residuals, scales: Arra
     return max(noise, 1e-16)
 
 
-def choose_directions(calls: Calls, centre: Call, axes: Axes, noise: float, given: Array) -> Array:
+def choose_directions(
+    prior: Prior, centre: Call, axes: Axes, noise: float, given: Array, slow_first: Sequence[int]
+) -> Array:
     """Rows that each change χ² by about 1.
 
     They follow the axes, unless the model is noisy: then short steps would see nothing of a
@@ -126,13 +92,12 @@ def choose_directions(calls: Calls, centre: Call, axes: Axes, noise: float, give
     directions = np.diag(axes.scales)
     if noise < NOISY:
         return directions
-    prior = calls.prior
-    floor = np.maximum(axes.scales / largest_scales(prior), max(0.01, min(noise, 0.3)))
+    floor = np.maximum(axes.scales / prior.largest_scales, max(0.01, min(noise, 0.3)))
     covariance = np.linalg.inv(axes.slopes @ axes.slopes.T + np.diag(floor**2))
     room = np.minimum(prior.upper - centre.point, centre.point - prior.lower)
     cramped = room < 2.5 * np.sqrt(np.diag(covariance)) * axes.scales
     # In a triangular basis a cramped parameter moves in one row alone, and so do the slow ones.
-    order = sorted((j for j in calls.slow_first if np.isnan(given[j])), key=lambda j: ~cramped[j])
+    order = sorted((j for j in slow_first if np.isnan(given[j])), key=lambda j: ~cramped[j])
     block = np.ix_(order, order)
     directions[block] = np.linalg.cholesky(covariance[block]).T * axes.scales[order]
     directions[~np.eye(len(room), dtype=bool) & cramped] = 0
@@ -140,10 +105,15 @@ def choose_directions(calls: Calls, centre: Call, axes: Axes, noise: float, give
 
 
 def choose_length(
-    calls: Calls, centre: Call, residuals: Residuals, directions: Array, noise: float, order: int
+    objective: Objective,
+    centre: Call,
+    residuals: ResidualsOf,
+    directions: Array,
+    noise: float,
+    order: int,
 ) -> float:
     """The multiple of `directions` at which higher terms and noise together hurt least."""
-    line = _line(calls, centre, residuals, directions, 0.25, order + 2)
+    line = _line(objective, centre, residuals, directions, 0.25, order + 2)
     if line is None:
         return min(10 * noise ** (1 / (order + 2)), 1.0)
     values, spacing = line
@@ -157,18 +127,23 @@ def choose_length(
 
 
 def _line(
-    calls: Calls, centre: Call, residuals: Residuals, directions: Array, spacing: float, count: int
+    objective: Objective,
+    centre: Call,
+    residuals: ResidualsOf,
+    directions: Array,
+    spacing: float,
+    count: int,
 ) -> tuple[Array, float] | None:
     """Residuals at equal spacings along a mix of all directions; None if the model fails there."""
-    signs = inward(calls.prior, centre.point)
+    signs = inward(objective.prior, centre.point)
     mix = 1 + 0.5 * np.sin(1 + 2.4 * np.arange(len(signs)))
     heading = (signs * mix / np.linalg.norm(mix)) @ directions
     for sign in (1, -1):
-        reach = allowed_offset(calls.prior, centre.point, sign * spacing * count * heading)
+        reach = allowed_offset(objective.prior, centre.point, sign * spacing * count * heading)
         points = centre.point + np.outer(np.arange(1, count + 1) / count, reach)
-        if not (reach.any() and calls.prior.allows(points).all()):
+        if not (reach.any() and objective.prior.allows(points).all()):
             continue
-        answers = calls(points)
+        answers = objective(points)
         if not any(call.failure for call in answers):
             values = np.array([residuals(call) for call in (centre, *answers)])
             return values, float(np.linalg.norm(reach) / np.linalg.norm(heading) / count)

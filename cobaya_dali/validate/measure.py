@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from cobaya.model import Model
 
-from cobaya_dali.active.error import smooth_part, verdict_for_misfit
+from cobaya_dali.active.noise import smooth_part
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import RELIABLE_ERROR, verdict_for, worst
+from cobaya_dali.core.assessment import RELIABLE_ERROR, verdict_for, verdict_for_misfit, worst
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.cache import Call, Calls
-from cobaya_dali.evaluate.session import Ledger, calling
-from cobaya_dali.files.store import SUFFIX
-from cobaya_dali.fit.errors import Errors, Relief, posterior_edge
-from cobaya_dali.fit.residuals import Piece
+from cobaya_dali.evaluate.objective import Call, Objective
+from cobaya_dali.evaluate.session import calling
+from cobaya_dali.files.store import SUFFIX, Record
+from cobaya_dali.fit.errors import DepthScale, Errors, posterior_edge
+from cobaya_dali.fit.residuals import Residuals
 from cobaya_dali.forecast.derive import in_parameters
 from cobaya_dali.likelihoods.adapters import OwnMoments
 from cobaya_dali.model.models import params_of, prior_of
@@ -29,7 +29,6 @@ from cobaya_dali.posterior.peak import slope_at, widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
-from cobaya_dali.taylor.steps import largest_scales
 from cobaya_dali.validate import reference as references
 from cobaya_dali.validate.compare import Shifts, Summary
 from cobaya_dali.validate.ensemble import expected_calls
@@ -107,14 +106,14 @@ def validate(
     surrogate = in_parameters(surrogate, prior.names)
     own = [name for name, like in model.likelihood.items() if OwnMoments.accepts(like)]
     root, options = folder / f"reference{SUFFIX}", replace(options, max_calls=None)
-    with calling(model, options, root, expand=False, natural=False) as ledger:
-        if ledger is None or (calls := ledger.calls).store is None:
+    with calling(model, options, root, expand=False) as session:
+        if session is None or (store := session.cache.store) is None:
             return None
         # Streams apart from the build's, so that the reference's points are new to the fit.
         rng, exact_rng = (np.random.default_rng([options.seed, stream]) for stream in (2, 3))
         # No sampler here crosses a periodic parameter's bounds, so they move out of the way.
-        calls.centre_on(middles_of(prior, surrogate.draws))
-        prior = calls.prior
+        prior = prior.centred_on(middles_of(prior, surrogate.draws))
+        objective = Objective(session.cache, prior, Prior.__call__)
         surrogate = replace(
             surrogate,
             centre=prior.into_bounds(surrogate.centre),
@@ -123,12 +122,12 @@ def validate(
         existing = request.chains and references.by_chains(
             request.chains, prior, request.burn_in, exact_rng
         )
-        centre = ledger.begin([surrogate.centre], "Check the input.")
+        centre = objective.call_of(session.begin([surrogate.centre], "Check the input."))
         if existing:
-            _require_same_posterior(calls, existing, rng)
+            _require_same_posterior(objective, existing, rng)
         elif request.kind != "importance":
-            _announce_cost(ledger, surrogate, request)
-        target = target_of(ledger, surrogate)
+            _announce_cost(objective, session.pool.size, surrogate, request)
+        target = target_of(session, prior, surrogate)
         sampled = {
             "fisher": _timed_chain(_fisher_target(surrogate, prior, target), surrogate, prior, rng),
             "dali": _timed_chain(target, surrogate, prior, rng),
@@ -137,12 +136,14 @@ def validate(
         if existing:
             reference = existing
         elif request.kind == "importance":
-            reference = references.by_importance(calls, target, points, request.calls, exact_rng)
+            reference = references.by_importance(
+                objective, target, points, request.calls, exact_rng
+            )
         else:
             reference = references.by_emcee(
-                ledger, points, calls.store.folder, request.ess, request.max_steps, exact_rng
+                session.pool, prior, points, store.folder, request.ess, request.max_steps, exact_rng
             )
-        applicability = _applicability(ledger, centre, own, reference, rng)
+        applicability = _applicability(objective, session.shared, centre, own, reference, rng)
     methods = {}
     for name, (chain, seconds) in sampled.items():
         summary = Summary.of(prior.nearest_to(reference.middle, chain.points))
@@ -157,10 +158,12 @@ def validate(
     )
 
 
-def _require_same_posterior(calls: Calls, chains: Reference, rng: np.random.Generator) -> None:
+def _require_same_posterior(
+    objective: Objective, chains: Reference, rng: np.random.Generator
+) -> None:
     """A few exact calls show whether the chains sampled this input."""
     rows = rng.permutation(len(chains.points))[:IDENTITY_CALLS]
-    exact = np.array([call.logpost for call in calls(chains.points[rows])])
+    exact = np.array([call.height for call in objective(chains.points[rows])])
     mismatch = 2 * np.ptp(exact - chains.logpost[rows]) if np.isfinite(exact).all() else np.inf
     if mismatch > 1.5:
         raise DALIError(
@@ -169,12 +172,15 @@ def _require_same_posterior(calls: Calls, chains: Reference, rng: np.random.Gene
         )
 
 
-def _announce_cost(ledger: Ledger, surrogate: Surrogate, request: Request) -> None:
+def _announce_cost(
+    objective: Objective, workers: int, surrogate: Surrogate, request: Request
+) -> None:
     # The first call of a model is slow, so a few more are timed.
-    calls = ledger.calls
-    timed = calls(surrogate.draws[calls.prior.allows(surrogate.draws)][:3]) or calls.all
+    timed = (
+        objective(surrogate.draws[objective.prior.allows(surrogate.draws)][:3]) or objective.calls
+    )
     count = expected_calls(len(surrogate.names), request.ess)
-    seconds = min(call.seconds for call in timed) * count / ledger.pool.size
+    seconds = min(call.answer.seconds for call in timed) * count / workers
     log.info("emcee on the exact likelihood will take about %s.", in_time_units(seconds))
     if seconds > LONGEST_UNASKED_RUN:
         advice = (
@@ -196,7 +202,7 @@ def in_time_units(seconds: float) -> str:
 def _fisher_target(surrogate: Surrogate, prior: Prior, target: Target) -> Target:
     """The Gaussian at the centre. It keeps the slope that a prior or a bound leaves there."""
     centre = np.clip(surrogate.centre, prior.lower, prior.upper)
-    steps = 1e-3 * widths_at(target.logpost, centre, largest_scales(prior))
+    steps = 1e-3 * widths_at(target.logpost, centre, prior.largest_scales)
     slope = slope_at(target.logpost, centre, steps)[1] - slope_at(prior, centre, steps)[1]
     # A forecast has no slope but that of the fit's noise, and none along a null direction.
     values, vectors = np.linalg.eigh(surrogate.fisher * np.outer(steps, steps))
@@ -230,23 +236,28 @@ def _chi2_at(
     offsets = (exact - cheap)[np.isfinite(cheap)]
     cheap += np.median(offsets) if len(offsets) else 0.0
     volume = target.natural.volume(reference.points[rows]) if target.natural else 0.0
-    relief = Relief((exact + volume).max(), posterior_edge(reference.points.shape[1]))
-    rms = Errors.between(exact + volume, cheap + volume, relief).rms
+    scale = DepthScale((exact + volume).max(), posterior_edge(reference.points.shape[1]))
+    rms = Errors.between(exact + volume, cheap + volume, scale).rms
     return (2 * (exact.max() - exact), 2 * (exact.max() - cheap)), rms
 
 
 def _applicability(
-    ledger: Ledger, centre: Call, names: list[str], reference: Reference, rng: np.random.Generator
+    objective: Objective,
+    shared: Record,
+    centre: Call,
+    names: list[str],
+    reference: Reference,
+    rng: np.random.Generator,
 ) -> dict[str, dict[str, float]]:
     """For each varying covariance, the largest of the two figures over draws of the posterior."""
-    pieces = [Piece(name, 0, ledger.shared, centre) for name in names]
+    pieces = [Residuals(name, 0, shared, centre) for name in names]
     frames = {piece: piece.frame for piece in pieces if piece.frame}
     if not frames:
         return {}
     points = rng.choice(
         reference.points, APPLICABILITY_CALLS, p=reference.weights / reference.weights.sum()
     )
-    answers = [centre, *(call for call in ledger.calls(points) if not call.failure)]
+    answers = [centre, *(call for call in objective(points) if not call.failure)]
     figures = {}
     for piece, frame in frames.items():
         trace, eigenvalue = np.abs([frame.applicability(piece.moments(c)[1]) for c in answers]).max(

@@ -9,8 +9,8 @@ import numpy as np
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.cache import Calls
-from cobaya_dali.evaluate.session import Ledger
+from cobaya_dali.evaluate.caller import Caller
+from cobaya_dali.evaluate.objective import Objective
 from cobaya_dali.evaluate.workers import Pool
 from cobaya_dali.files.chains import read_chains
 from cobaya_dali.files.paths import PathName
@@ -79,19 +79,25 @@ class _Replay:
         return values
 
 
-def loglikes_on(pool: Pool, points: Array) -> Array:
+def loglikes_on(pool: Pool[Caller], points: Array) -> Array:
     """The exact ln L. Under a `timeout` each call is a task of its own, and -inf if it is late."""
     count = len(points) if pool.timeout else min(pool.size, len(points))
-    answers = dict(pool.map("loglikes", [(part,) for part in np.array_split(points, count)]))
+    answers = dict(pool.map(Caller.loglikes, [(part,) for part in np.array_split(points, count)]))
     found = (answers[index] for index in range(count))
     return np.concatenate([[-np.inf] if values is None else values for values in found])
 
 
 def by_emcee(
-    ledger: Ledger, start: Array, folder: Path, ess: int, max_steps: int, rng: np.random.Generator
+    pool: Pool[Caller],
+    prior: Prior,
+    start: Array,
+    folder: Path,
+    ess: int,
+    max_steps: int,
+    rng: np.random.Generator,
 ) -> Reference:
     """emcee on the exact likelihood. Its walkers are heated, to find what `start` lacks."""
-    pool, prior, started = ledger.pool, ledger.calls.prior, time.perf_counter()
+    started = time.perf_counter()
 
     def loglike(points: Array) -> Array:
         bar.update(len(points))
@@ -163,7 +169,7 @@ def _summarised(prior: Prior, points: Array, weights: Array | None) -> tuple[Arr
 
 
 def by_importance(
-    calls: Calls, target: Target, sample: Array, count: int, rng: np.random.Generator
+    objective: Objective, target: Target, sample: Array, count: int, rng: np.random.Generator
 ) -> Reference:
     """Exact calls drawn from the tempered surrogate, whose own posterior `sample` they correct.
 
@@ -174,8 +180,8 @@ def by_importance(
     walkers = Population(target, sample, rng, 500)
     walkers.settle(temperature)
     points = rng.permutation(np.unique(walkers.draw(20 * count), axis=0))[:count]
-    logpost, cheap = np.array([call.logpost for call in calls(points)]), target.height(points)
-    prior = calls.prior
+    logpost, cheap = np.array([call.height for call in objective(points)]), target.height(points)
+    prior = objective.prior
     exact = logpost + prior.natural.volume(points)
     if np.isfinite(exact).sum() < 2:
         raise DALIError(

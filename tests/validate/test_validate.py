@@ -25,6 +25,7 @@ from support import (
 )
 
 from cobaya_dali.cli import main
+from cobaya_dali.evaluate.caller import Caller
 from cobaya_dali.evaluate.workers import ProcessPool
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import sample
@@ -189,10 +190,14 @@ def test_stored_calls_of_other_points_are_not_replayed():
 
 def test_timeout_is_for_each_of_emcees_calls_and_not_for_a_step():
     class Sleeper:
-        def loglikes(self, points):
-            time.sleep(points.sum())
-            return -points[:, 0]
+        """Stands for a `Caller` and its model."""
+
+        model = property(lambda self: self)
+
+        def loglike(self, point):
+            time.sleep(point[0])
+            return -point[0], []
 
     points = np.array([[0.2], [0.2], [60], [0.2], [0.2]])
-    with closing(ProcessPool(Sleeper(), Sleeper, 1, 0.6, ["loglikes"])) as pool:
+    with closing(ProcessPool(Sleeper(), Sleeper, 1, 0.6, [Caller.loglikes])) as pool:
         assert loglikes_on(pool, points).tolist() == [-0.2, -0.2, -np.inf, -0.2, -0.2]

@@ -21,13 +21,13 @@ from support import (
 )
 
 from cobaya_dali import build
-from cobaya_dali.active.error import Check, Finding, assess
-from cobaya_dali.active.stopping import Goal
-from cobaya_dali.core.assessment import Assessment
-from cobaya_dali.fit.errors import Errors, Relief, Sensitivity
+from cobaya_dali.active.diagnostics import Check, Score
+from cobaya_dali.active.error import grounds_of
+from cobaya_dali.active.posterior_goal import round_in_words
+from cobaya_dali.active.stopping import Aim, Need
+from cobaya_dali.fit.errors import DepthScale, Errors, Sensitivity
 from cobaya_dali.posterior.quantiles import Marginals
-from cobaya_dali.posterior.sampling import Chain
-from cobaya_dali.results.assembly import with_own_error
+from cobaya_dali.verdict.assess import assess
 
 
 @pytest.mark.parametrize("wrong", [3.0, 1e3, 1e30, np.inf, np.nan])
@@ -37,14 +37,14 @@ def test_a_batch_that_is_wrong_everywhere_never_scores_well(wrong, sign):
     sample = rng.normal(size=(2000, 2))
     points = sample[:20]
     exact = -np.square(points).sum(axis=1) / 2
-    errors = Errors.between(exact, exact + sign * wrong, Relief(0.0, 6.0))
+    errors = Errors.between(exact, exact + sign * wrong, DepthScale(0.0, 6.0))
     assert Sensitivity(Marginals(sample)).shift(errors, points, rng) > 0.4
 
 
 def test_a_batch_far_outside_the_posterior_proves_nothing():
     rng = np.random.default_rng(SHIFT)
     sample, heights = rng.normal(size=(2000, 2)), np.full(20, -500.0)
-    errors = Errors.between(heights, heights, Relief(0.0, 6.0))
+    errors = Errors.between(heights, heights, DepthScale(0.0, 6.0))
     assert Sensitivity(Marginals(sample)).shift(errors, 30 + sample[:20], rng) == np.inf
 
 
@@ -89,11 +89,9 @@ def test_the_verdict_gives_the_best_chi2():
 
 
 def test_the_estimate_includes_the_error_of_the_chain():
-    assert sampled(decay_input(), ess=30)[0].error > decay_surrogate().error / 3
-    good = Assessment("reliable", 0.02)
-    stuck = with_own_error(good, Chain(np.zeros((9, 2)), 20, False, 1.6), noise=True)
-    assert stuck.verdict == "unreliable" and stuck.error >= 1.6
-    assert "0.00 sigma" not in str(Assessment("reliable", 0.0))
+    """The same calls, with the shortest chain and a long one."""
+    short, long = (sampled(decay_input(), ess=ess)[0] for ess in (30, 40_000))
+    assert short.n_calls == long.n_calls and short.error**2 > long.error**2 + 0.03**2
 
 
 def test_the_fisher_matrix_of_a_noisy_model_comes_from_the_fit():
@@ -108,14 +106,18 @@ def test_the_fisher_matrix_of_a_noisy_model_comes_from_the_fit():
     np.testing.assert_allclose(surrogate.fisher, design.T @ design / 0.04, rtol=0.1)
 
 
-def checked(fresh, crossed):
-    return Check(60, fresh, crossed, True, 0.01, 0.0, 0.0, 0.0, None, 2)
+def checked(hold_out, leave_one_out):
+    return Check(60, 2, 10, hold_out, 0.01, leave_one_out, dense=True)
+
+
+def judged(checks, dimension, cut_short=False):
+    return assess(grounds_of(checks, dimension, fixed=False, cut_short=cut_short))
 
 
 def test_a_lucky_small_round_does_not_outweigh_the_earlier_calls():
-    check = checked(Finding(6, 0.013, 0.03), Finding(23, 0.08, 0.5))
-    assert not Goal(0.05, 2).is_met(check)
-    assert Goal(0.05, 2).is_met(checked(check.fresh, Finding(23, 0.02, 0.1)))
+    lucky, aim = Score(6, 0.013, 0.03), Aim(0.05, 2)
+    assert aim.shortcomings([checked(lucky, Score(23, 0.09, 0.5))]) == [Need.ACCURACY]
+    assert not aim.shortcomings([checked(lucky, Score(23, 0.02, 0.1))])
 
 
 @pytest.mark.parametrize("wrong", [1e3, np.inf])
@@ -123,20 +125,20 @@ def test_a_lucky_small_round_does_not_outweigh_the_earlier_calls():
 def test_no_message_gives_a_clipped_value_as_a_measurement(wrong, heights):
     rng = np.random.default_rng(SHIFT)
     sample, exact = rng.normal(size=(2000, 2)), np.full(20, heights)
-    errors = Errors.between(exact, exact - wrong, Relief(0.0, 6.0))
-    found = Finding(20, Sensitivity(Marginals(sample)).shift(errors, sample[:20], rng), errors.rms)
-    for fresh in (found, Finding(2, np.inf, np.inf)):
+    errors = Errors.between(exact, exact - wrong, DepthScale(0.0, 6.0))
+    found = Score(20, Sensitivity(Marginals(sample)).shift(errors, sample[:20], rng), errors.rms)
+    for fresh in (found, Score(2, np.inf, np.inf)):
         for moved in (0.0, np.inf):
             check = replace(checked(fresh, None), moved=moved)
-            words = f"{check.in_words()} {assess([check, check], 2, fixed=False)}"
+            words = f"{round_in_words([check])} {judged([check, check], 2)}"
             assert not re.search(r"(?<![\d.])(5|10|99)(\.0+)?(?!\.?\d)|\binf\b|\bnan\b", words)
             assert "more than" in words or "unknown" in words
 
 
 def test_a_build_that_is_cut_short_gets_no_benefit_of_the_doubt():
-    checks = [checked(Finding(9, 0.09, 0.4), Finding(47, 0.11, 0.55))]
-    assert assess(checks, 6, fixed=False).verdict == "reliable"
-    short = assess(checks, 6, fixed=False, cut_short=True)
+    checks = [checked(Score(9, 0.09, 0.4), Score(47, 0.11, 0.55))]
+    assert judged(checks, 6).verdict == "reliable"
+    short = judged(checks, 6, cut_short=True)
     assert short.verdict == "approximate" and "Raise `max_calls`" in str(short)
 
 

@@ -175,8 +175,8 @@ def test_ctrl_c_keeps_the_store_and_leaves_no_process(workers):
 
 def test_calls_too_large_for_memory_give_the_same_result(monkeypatch):
     expected = build(decay_input(), refine=False)
-    monkeypatch.setattr("cobaya_dali.evaluate.cache.MEMORY_BYTES", 1000)
-    monkeypatch.setattr("cobaya_dali.fit.differences.MEMORY_BYTES", 1000)
+    monkeypatch.setattr("cobaya_dali.tuning.Resources.CACHE_BYTES", 1000)
+    monkeypatch.setattr("cobaya_dali.tuning.Resources.DIFFERENCE_BYTES", 1000)
     assert same(build(decay_input(), refine=False), expected)
 
 

@@ -1,0 +1,234 @@
+"""The loop's goal for a posterior: each step is a few lines, and names the file that does the work."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from cobaya_dali.active.acquisition import acquire
+from cobaya_dali.active.coverage import Cover
+from cobaya_dali.active.diagnostics import Check, PosteriorState, diagnose
+from cobaya_dali.active.error import Estimate, fewest_tests, grounds_of
+from cobaya_dali.active.stopping import FEWEST_IN_ROUND, Aim, Need
+from cobaya_dali.active.unknowns import Posterior
+from cobaya_dali.core.assessment import in_chi2, in_sigma
+from cobaya_dali.evaluate.objective import Budget, Call, Objective, heights_of
+from cobaya_dali.fit.data import Choice, Data
+from cobaya_dali.fit.errors import posterior_edge
+from cobaya_dali.fit.fitter import Fit
+from cobaya_dali.fit.terms import Terms
+from cobaya_dali.fit.training import Training, unclustered
+from cobaya_dali.loop import Fitter, State, batch_of, learn, refitted
+from cobaya_dali.posterior.draws import Draws
+from cobaya_dali.posterior.population import Target
+from cobaya_dali.posterior.sampling import ChainLength
+from cobaya_dali.progress import fired
+from cobaya_dali.seeds import Seed
+from cobaya_dali.verdict.extrapolation import OUTSIDE_WARNING
+from cobaya_dali.verdict.issues import Grounds
+
+log = logging.getLogger("dali")
+
+# A funnel or a broad shelf holds its mass further below the peak than a Gaussian does. Its edge is
+# taken from the draws, up to so many times a Gaussian's.
+WIDEST_EDGE = 4.0
+# The loop is stuck after two rounds in a row that are off by so much in χ².
+STUCK_RMS = 9.0
+# A fit above this order has grown a false mode if it put above the first depth a call that lies
+# below the second.
+SAFE_ORDER, FALSE_MODE_DEPTHS = 3, (2.0, 8.0)
+# The loop goes on so many times if its long chain has left the calls.
+SECOND_LOOKS = 4
+# A new climb needs so many calls for each parameter: probes on both sides, made again.
+CLIMB_CALLS_EACH = 6
+# Another run's calls can test a fit if they lie above this depth.
+TESTING_DEPTH = 3.0
+# The rounds of runs are logged once they have taken so long.
+QUIET_SECONDS = 20.0
+
+
+class PosteriorFitter(Fitter[Posterior], Protocol):
+    def finished(self, fit: Fit, sample: Posterior, seed: Seed) -> Fit:
+        """With whatever was too costly to do in each round."""
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorGoal:
+    """The loop meets the `aim`, and ends in a chain of that `length`.
+
+    If a parameter is periodic, its period has been centred on the `peak`.
+    """
+
+    aim: Aim
+    length: ChainLength
+    peak: Call | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def unmet(self, state: PosteriorState, budget: Budget) -> list[Need]:
+        if self.must_climb_again(state, budget) or not self.aim.round_size(state, budget):
+            return []
+        return self.aim.unmet(state)
+
+    def acquire(
+        self, state: PosteriorState, needs: Sequence[str], budget: Budget, seed: Seed
+    ) -> list[Choice]:
+        size, name = self.aim.round_size(state, budget), "runs" if self.aim.cheap else "calls"
+        if len(needs) == 1 and needs[0] != Need.TESTS:
+            fired(f"only {needs[0]}", "Nothing else is unmet.")
+        log.debug("A round of %d %s, for: %s.", size, name, ", ".join(needs))
+        return acquire(state, needs, size, self.aim.accuracy, seed / "acquisition")
+
+    def weigh(self, state: PosteriorState, seed: Seed) -> Training:
+        last, edge = state.fit.training, _edge_of(state)
+        training = Training.of(state.data, edge, seed.rng("walls"), last.edges)
+        missed = [check.hold_out.rms > STUCK_RMS for check in state.history[-2:]]
+        if stuck := sum(missed) == 2 or (last.stuck and any(missed)):
+            fired("stuck", "Deep calls get more weight.")
+        if has_false_mode := _shows_false_mode(state, training):
+            fired("false mode", "High orders must now gain more.")
+        return replace(training, stuck=stuck, false_modes=last.false_modes + has_false_mode)
+
+    def sample(self, fit: Fit, last: PosteriorState, seed: Seed) -> Posterior:
+        starts = fit.training.points[fit.training.near]
+        draws = fit.draws or Draws.of(fit.target, starts, last.sample.draws, seed.rng("draws"))
+        return Posterior.of(fit, draws, last.data, seed.rng("unknowns"))
+
+    def diagnose(
+        self, tested: PosteriorState, new: PosteriorState, budget: Budget, seed: Seed
+    ) -> PosteriorState:
+        check, history = diagnose(tested, new, seed.rng("diagnostics")), tested.history
+        if not budget.left and _has_strayed(tested, new):
+            fired("roll back", "No call is left to test where the refit went, so it is dropped.")
+            check, new = (
+                replace(check, moved=0.0, leave_one_out=None),
+                replace(tested, data=new.data),
+            )
+        if not self.aim.cheap or time.perf_counter() - self.started > QUIET_SECONDS:
+            name = "runs of the likelihoods" if self.aim.cheap else "calls"
+            log.info("%d %s: %s.", check.calls, name, round_in_words((*history, check)))
+        return replace(new, history=(*history, check))
+
+    def is_off_centre(self, data: Data) -> bool:
+        """Whether a far higher call lies nearer to a seam than to the peak between the seams.
+
+        The seam then parts the posterior, whose width would make every error look small.
+        """
+        if self.peak is None or not (periods := data.prior.periods).any():
+            return False
+        is_higher = 2 * (data.best.height - self.peak.height) > posterior_edge(len(periods))
+        is_away = np.abs(data.best.point - self.peak.point) > periods / 4
+        return bool(is_higher and is_away[periods > 0].any())
+
+    def must_climb_again(self, state: PosteriorState, budget: Budget) -> bool:
+        needed = CLIMB_CALLS_EACH * self.aim.dimension + FEWEST_IN_ROUND
+        return budget.left >= needed and self.is_off_centre(state.data)
+
+    def grounds(self, state: PosteriorState, *, fixed: bool = False) -> Grounds:
+        cut_short = bool(self.aim.shortcomings(state.history))
+        return grounds_of(state.history, self.aim.dimension, fixed=fixed, cut_short=cut_short)
+
+
+def learn_posterior(
+    objective: Objective,
+    fitter: PosteriorFitter,
+    goal: PosteriorGoal,
+    state: PosteriorState,
+    seed: Seed,
+) -> PosteriorState:
+    """The loop, and then the long chain. The stopping rule sees that too, and may ask for more.
+
+    There is no chain if the peak has moved, so that the periods must be centred anew.
+    """
+    for look in range(1 + SECOND_LOOKS):
+        state = learn(objective, fitter, goal, state, seed)
+        if goal.must_climb_again(state, objective.budget):
+            break
+        own = seed / "end" / look
+        if state.fit.held_out is None:
+            state = refitted(fitter, goal, state, own)
+        fit = fitter.finished(state.fit, state.sample, own)
+        draws = fit.draws if fit is not state.fit and fit.draws else state.sample.draws
+        if fit is state.fit or not draws.chain:
+            chain = goal.length.chain(fit.target, draws.wide, own.rng("chain"), settled=True)
+            draws = draws.with_chain(chain, own.rng("glance"))
+        sample = replace(state.sample, draws=draws, cover=Cover.of(fit, draws.core))
+        if not goal.unmet(state := replace(state, fit=fit, sample=sample), objective.budget):
+            break
+        fired("second look", "The long chain has left the calls.")
+    return state
+
+
+def first_state(data: Data, guess: Target, draws: Draws, warm: Terms, seed: Seed) -> PosteriorState:
+    """Before any fit, with `draws` of a `guess`. The first fit will start from the terms `warm`."""
+    training = Training.of(data, posterior_edge(len(data.scales)), seed.rng("walls"))
+    fit = Fit(guess, training, warm)
+    return State(data, fit, Posterior.of(fit, draws, data, seed.rng("unknowns")))
+
+
+def primed(
+    fitter: PosteriorFitter,
+    goal: PosteriorGoal,
+    state: PosteriorState,
+    earlier: Sequence[Call],
+    seed: Seed,
+    *,
+    may_test: bool,
+) -> PosteriorState:
+    """With a fit to the `earlier` calls, which another run has drawn, if there are enough.
+
+    If they `may_test` it, some are held back, and serve as its first round.
+    """
+    data, count = state.data, goal.aim.dimension
+    apart = unclustered([call for call in earlier if not call.failure], (), 2 * data.scales)
+    near = [c for c in apart if state.fit.training.scale.depth(np.array(c.height)) < TESTING_DEPTH]
+    if len(apart) < 2 * (count + 2) or len(near) < count + 2:
+        return state
+    size = min(2 * fewest_tests(count), len(near) // 4)
+    size *= may_test and len(near) >= 2 * fewest_tests(count) + count
+    tests = [near[i] for i in seed.rng("tests").permutation(len(near))[:size]]
+    known = [call for call in data.calls if call not in tests]
+    data = replace(data, calls=known, drawn=frozenset(apart))
+    state = refitted(fitter, goal, replace(state, data=data), seed / "first")
+    if not tests:
+        return state
+    choices = [Choice(call.point, "earlier") for call in tests]
+    data = data.plus(batch_of(state.fit, [Need.TESTS], choices, tests))
+    new = refitted(fitter, goal, replace(state, data=data), seed / "second")
+    return goal.diagnose(state, new, Budget(0, np.inf), seed)
+
+
+def _edge_of(state: PosteriorState) -> float:
+    """The Δχ² within which 95 % of the present posterior lies."""
+    gaussian, fit = posterior_edge(len(state.data.scales)), state.fit
+    if fit.held_out is None:
+        return gaussian
+    heights = fit.target.height(state.sample.draws.core[::8])
+    edge = 2 * (min(fit.training.scale.peak, heights.max()) - np.percentile(heights, 5))
+    if edge > 1.3 * gaussian:
+        fired("wide edge", "The posterior reaches %.3g in chi2.", edge)
+    return float(np.clip(edge, gaussian, WIDEST_EDGE * gaussian))
+
+
+def _shows_false_mode(state: PosteriorState, training: Training) -> bool:
+    if not state.data.batches or state.fit.order <= SAFE_ORDER:
+        return False
+    batch, (high, low) = state.data.batches[-1], FALSE_MODE_DEPTHS
+    exact, depth = heights_of(batch.calls), training.scale.depth
+    return bool(((depth(batch.predicted) < high) & (depth(exact) > low) & np.isfinite(exact)).any())
+
+
+def _has_strayed(tested: PosteriorState, new: PosteriorState) -> bool:
+    """Whether the refit's posterior has left the calls, within which the tested one lay."""
+    before, after = (Cover.of(new.fit, s.sample.draws.core).outside.mean() for s in (tested, new))
+    return tested.fit.held_out is not None and after > OUTSIDE_WARNING > before
+
+
+def round_in_words(history: Sequence[Check]) -> str:
+    check = history[-1]
+    if not np.isfinite(check.hold_out.shift):
+        return f"the newest fell outside the posterior; now order {check.order}"
+    shift = in_sigma(Estimate.of(history).hold_out)
+    return f"the newest found chi2 off by {in_chi2(check.hold_out.rms)}, or {shift}; now order {check.order}"

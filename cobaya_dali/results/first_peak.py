@@ -1,0 +1,139 @@
+"""The peak that the first call leads to; or a better one from the prior, if that is no fit or flat."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.evaluate.objective import Call, Objective, heights_of
+from cobaya_dali.fit.residuals import Residuals
+from cobaya_dali.model.start import is_forecast, probe_steps
+from cobaya_dali.optimize.multistart import Region, Starts, next_start
+from cobaya_dali.optimize.peak import Optimiser, Peak
+from cobaya_dali.progress import fired
+from cobaya_dali.results.job import Job
+from cobaya_dali.verdict.issues import Code, Issue
+
+log = logging.getLogger("dali")
+
+# The share of the budget that the first climb leaves for the loop, and that a search does.
+CLIMB_RESERVE, SEARCH_RESERVE = 0.4, 0.35
+# χ² is no fit if it is above the number of data by so many of its own σ plus so much, and also by
+# that share of them, which allows for somewhat hopeful error bars.
+ABSURD_SIGMAS, ABSURD_CHI2, ABSURD_SHARE = 6.0, 10.0, 0.5
+# Draws over the prior where the peak is no fit, and where it is only flat, as it may truly be.
+ABSURD_DRAWS, PLATEAU_DRAWS = 6, 2
+# A draw has so many calls, and so many for each parameter. The highest few are climbed from.
+PRIOR_CALLS, PRIOR_CALLS_EACH, CLIMBS_PER_DRAW = 12, 6, 2
+# A climb in a search gets so many calls, and so many for each parameter: twice what most take.
+CLIMB_CALLS, CLIMB_CALLS_EACH = 20, 15
+# A bad fit is the best there is once so many climbs end within that χ² of it, plus that for each
+# parameter, which is as near as a climb goes.
+AGREEING, AGREEMENT, AGREEMENT_EACH = 3, 6.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class FirstPeak:
+    """`is_fiducial` in a forecast. A search of so many `calls` may have `agreed` on it."""
+
+    peak: Peak
+    is_fiducial: bool = False
+    calls: int | None = None
+    agreed: bool = False
+
+    def issues(self, job: Job, best: Call) -> list[Issue]:
+        """What the search has left open, now that the `best` call is known."""
+        facts: dict[str, object] = {"calls": self.calls or 0}
+        if is_absurd(job, best):
+            code, limit = (
+                (Code.POOR_MODEL, "reliable") if self.agreed else (Code.POOR_FIT, "unreliable")
+            )
+            return [Issue(code, limit=limit, facts=facts)]
+        if self.calls is None or not _is_flat(job, self.peak):
+            return []
+        flat, names = self.peak.flat, np.array(job.session.prior.names)
+        # With nothing to go by, a plateau and a likelihood that ignores all look the same.
+        limit = "unchecked" if flat[job.plan.columns].all() else "reliable"
+        return [Issue(Code.FLAT, limit=limit, facts=facts | {"names": ", ".join(names[flat])})]
+
+
+def first_peak(job: Job, objective: Objective, first: Call) -> FirstPeak:
+    plan, prior, seed = job.plan, objective.prior, job.seed / "first peak"
+    steps = probe_steps(plan.model, prior, job.shape, plan.columns)
+    given = job.options.steps_for(prior.names)
+    steps = np.where(np.isnan(given)[:, None], steps, np.diag(np.nan_to_num(given)))
+    surrounded = {first.answer, *job.earlier} if job.earlier else ()
+    optimiser = Optimiser(job.runs(prior), job.shared, steps, surrounded)
+    names = [spec.name for spec in (*plan.on_calls, *plan.on_runs) if spec.name not in plan.cheap]
+    if is_forecast(plan.model, prior, names):
+        return FirstPeak(optimiser.peak_at(objective, first, seed), is_fiducial=True)
+    reserve = CLIMB_RESERVE * objective.limit
+    peak = optimiser.peak(objective, objective.best, reserve, seed)
+    if _is_good(job, peak):
+        return FirstPeak(peak)
+    if not peak.reached:
+        fired("climb on", "A climb that is still on its way gains more from calls than a search.")
+        peak = optimiser.peak(objective, peak.call, reserve / 2, seed / "on")
+        if not is_absurd(job, peak.call):
+            return FirstPeak(peak)
+    return _searched(job, objective, optimiser, peak)
+
+
+def _searched(job: Job, objective: Objective, optimiser: Optimiser, peak: Peak) -> FirstPeak:
+    absurd, count, seed = is_absurd(job, peak.call), len(job.plan.columns), job.seed / "search"
+    why = "The peak is no fit" if absurd else "The start lies on a plateau"
+    log.info("%s, so the prior is searched.", why)
+    reserve, paid, ends = SEARCH_RESERVE * objective.limit, objective.cache.paid, [peak.call]
+    searching = objective.with_budget(objective.remaining - reserve)
+    size = int(min(PRIOR_CALLS + PRIOR_CALLS_EACH * count, searching.remaining / 2))
+    draws = (ABSURD_DRAWS if absurd else PLATEAU_DRAWS) * (size >= 4)
+    starts = Starts(Region(objective.prior.pdfs), size, draws, CLIMBS_PER_DRAW)
+
+    def promise(waiting: Sequence[Call], used: Sequence[Call]) -> Array:
+        """A plateau is as flat from any other point on it."""
+        return 1.0 * (
+            heights_of(waiting) > (peak.call.height + 0.5 if peak.flat.any() else -np.inf)
+        )
+
+    def agreed() -> bool:
+        close = 2 * (peak.call.height - heights_of(ends)) < AGREEMENT + AGREEMENT_EACH * len(
+            peak.flat
+        )
+        return int(close.sum()) >= AGREEING and not peak.flat.any()
+
+    while not (_is_good(job, peak) or agreed()):
+        start, starts = next_start(starts, searching, promise, seed)
+        if start is None or searching.remaining < 4 * (count + 1):
+            break
+        left = max(reserve, objective.remaining - CLIMB_CALLS - CLIMB_CALLS_EACH * count)
+        found = optimiser.peak(objective, start, left, seed / len(ends))
+        ends.append(found.call)
+        peak = max(peak, found, key=lambda one: one.call.height)
+    if objective.best.height > peak.call.height or not peak.reached:
+        peak = optimiser.peak(objective, objective.best, 0.6 * reserve, seed)
+    return FirstPeak(peak, calls=objective.cache.paid - paid, agreed=agreed())
+
+
+def goodness(job: Job, call: Call) -> tuple[float, int]:
+    """χ² at `call` and the number of data, of the likelihoods that tell them."""
+    pairs = [
+        Residuals(name, 0, job.shared, call).goodness(call, job.session.adapters[name].SPARE)
+        for name in job.plan.recorded
+    ]
+    return sum(chi2 for chi2, _ in pairs), sum(data for _, data in pairs)
+
+
+def is_absurd(job: Job, call: Call) -> bool:
+    chi2, data = goodness(job, call)
+    return chi2 > data + max(ABSURD_SIGMAS * np.sqrt(2 * data) + ABSURD_CHI2, ABSURD_SHARE * data)
+
+
+def _is_flat(job: Job, peak: Peak) -> bool:
+    specs = (*job.plan.on_calls, *(s for s in job.plan.on_runs if s.name not in job.plan.cheap))
+    return any(peak.flat[spec.columns].any() for spec in specs if not spec.adapted)
+
+
+def _is_good(job: Job, peak: Peak) -> bool:
+    return not (is_absurd(job, peak.call) or _is_flat(job, peak))

@@ -1,0 +1,27 @@
+"""A surrogate beside the grounds of its verdict, to which later steps may add."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from cobaya_dali.core.surrogate import Surrogate
+from cobaya_dali.verdict.assess import assess
+from cobaya_dali.verdict.issues import Grounds, Issue
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Where the `grounds` are those of a chain that was corrected, the file has the `uncorrected`."""
+
+    unjudged: Surrogate
+    grounds: Grounds
+    uncorrected: Grounds | None = None
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        alone = assess(self.uncorrected) if self.uncorrected else None
+        return replace(self.unjudged, assessment=assess(self.grounds), uncorrected=alone)
+
+    def plus(self, *issues: Issue, **provenance: object) -> "Result":
+        unjudged = replace(self.unjudged, provenance=self.unjudged.provenance | provenance)
+        alone = self.uncorrected.plus(*issues) if self.uncorrected else None
+        return Result(unjudged, self.grounds.plus(*issues), alone)

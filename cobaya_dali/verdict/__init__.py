@@ -1,0 +1,1 @@
+"""The verdict: coded issues, the one function that judges them, and their words."""

@@ -1,0 +1,29 @@
+"""What the part of a posterior that lies outside the calls does to it."""
+
+import numpy as np
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.core.assessment import RELIABLE_ERROR, UNKNOWN
+from cobaya_dali.posterior.quantiles import Marginals
+from cobaya_dali.verdict.issues import Code, Issue
+
+# The share of a posterior that may lie outside the calls: less than one 2.5 % tail.
+OUTSIDE_WARNING = 0.02
+
+
+def shift_by(sample: Array, doubted: Array) -> float:
+    """How far, in σ, the `doubted` (N,) points of `sample` (N, p) move its quantiles."""
+    if not doubted.any():
+        return 0.0
+    rest = sample[~doubted]
+    # Stray points inflate the sample's width, which would hide their own effect.
+    inflation = (sample.std(axis=0) / rest.std(axis=0)).max() if len(rest) > 1 else 1
+    return min(Marginals(sample).shift(np.where(doubted, -np.inf, 0.0)) * inflation, UNKNOWN)
+
+
+def extrapolation(sample: Array, outside: Array) -> list[Issue]:
+    """The issue, if too much of `sample` lies `outside` the calls."""
+    shift, share = shift_by(sample, outside), float(outside.mean())
+    if share <= OUTSIDE_WARNING and shift <= RELIABLE_ERROR:
+        return []
+    return [Issue(Code.EXTRAPOLATION, shift, "approximate", {"share": share})]
