@@ -1,4 +1,4 @@
-"""DALI surrogates for Cobaya: an MCMC's posterior from a few hundred model calls."""
+"""DALI surrogates for Cobaya: an MCMC's posterior from about a hundred model calls."""
 
 from importlib import metadata
 

@@ -32,12 +32,11 @@ from cobaya_dali.results.job import Job
 from cobaya_dali.results.posterior import WholePosterior
 from cobaya_dali.results.result import Result
 from cobaya_dali.run import run
+from cobaya_dali.tuning import Resources
 
 log = logging.getLogger("dali")
 
 SAMPLER = "cobaya_dali.DALISampler"
-# The effective size of a chain that only checks a build, which shows a stray part of 0.1 %.
-CHECKING_ESS = 4000
 PACKAGES = ("cobaya_dali", "cobaya", "numpy", "scipy", "emcee")
 
 
@@ -55,7 +54,10 @@ def build(
     made = None
     try:
         root = Path(store).expanduser() if store else None
-        with make_model(full) as model, Build(model, chosen).running(root, CHECKING_ESS) as whole:
+        with (
+            make_model(full) as model,
+            Build(model, chosen).running(root, Resources.CHECKING_ESS) as whole,
+        ):
             if whole:
                 result = recorded(whole.job, whole.result())
                 made = findings_of(whole, result.surrogate).added_to(result)

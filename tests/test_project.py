@@ -9,11 +9,18 @@ import cobaya
 import pytest
 from support import EXAMPLES, ROOT, command, needs_data
 
-LAYERS = ["files", "core", "posterior", "plugins", "forecast", "validate"]
+from cobaya_dali.verdict.issues import Code
+from cobaya_dali.verdict.words import WORDS
+
+# Each may import only from those before it.
+LAYERS = ["files", "core", "posterior", "verdict", "model", "likelihoods", "theories", "options"]
+LAYERS += ["evaluate", "fit", "optimize", "loop", "active", "taylor", "results", "run", "building"]
+LAYERS += ["plugins", "forecast", "validate"]
+ENGINE = ["posterior", "verdict", *LAYERS[LAYERS.index("evaluate") : LAYERS.index("plugins")]]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", ["tutorial", "recipes", "pipeline", "forecasts"])
+@pytest.mark.parametrize("page", ["tutorial", "recipes", "pipeline", "forecasts", "surrogate"])
 def test_the_manual_runs(page):
     blocks = re.findall(
         r"```(\w+)\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text("utf-8"), re.S
@@ -78,12 +85,46 @@ def test_a_saved_theory_example_runs_after_its_maker():
     assert len(sampler.samples()) == 300
 
 
+def trees_of(layer):
+    place = ROOT / "cobaya_dali" / layer
+    files = place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]
+    return {file.name: ast.parse(file.read_text("utf-8")) for file in files}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     imported = {
         node.module.split(".")[1]
-        for file in (ROOT / "cobaya_dali" / layer).glob("*.py")
-        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        for tree in trees_of(layer).values()
+        for node in ast.walk(tree)
         if isinstance(node, ast.ImportFrom) and node.module.startswith("cobaya_dali.")
     }
     assert imported and not imported & {*LAYERS[LAYERS.index(layer) + 1 :], "cli"}
+
+
+@pytest.mark.parametrize("layer", ENGINE)
+def test_no_object_of_the_engine_writes_anothers_state(layer):
+    """But a method may finish a copy that it has just made of its own object."""
+    written = {
+        (name, ast.unparse(node))
+        for name, tree in trees_of(layer).items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if ast.unparse(node.value) not in ("self", "part", "moved")
+    }
+    assert not written
+
+
+def test_each_tuned_number_has_a_reason_and_a_use():
+    lines = (ROOT / "cobaya_dali" / "tuning.py").read_text("utf-8").splitlines()
+    source = "".join(file.read_text("utf-8") for file in (ROOT / "cobaya_dali").rglob("*.py"))
+    for group in trees_of("tuning")["tuning.py"].body:
+        for entry in (e for e in getattr(group, "body", ()) if isinstance(e, ast.Assign)):
+            assert re.match(r"\s+# (?!---)", lines[entry.lineno - 2]), lines[entry.lineno - 1]
+            for name in re.findall(r"\w+", ast.unparse(entry.targets[0])):
+                assert re.search(rf"\b{group.name}\.{name}\b", source), name
+
+
+def test_each_issue_has_words_and_a_row_in_the_manual():
+    rows = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
+    assert set(rows) == set(Code) == set(WORDS)

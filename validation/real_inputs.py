@@ -26,7 +26,7 @@ from scipy import stats
 import cobaya_dali
 from cobaya_dali.cli import main as command
 from cobaya_dali.evaluate.plan import Plan
-from cobaya_dali.evaluate.runs import Runs
+from cobaya_dali.evaluate.runs import Runs, blank_products
 from cobaya_dali.evaluate.session import calling
 from cobaya_dali.forecast.draws import own_target
 from cobaya_dali.model.models import make_model
@@ -246,17 +246,15 @@ def workers():
     served = {"cobaya_dali.DALITheory": {"file": str(FOLDER / "des.dali.npz")}}
     info, results = given("des") | {"theory": served, "debug": 50}, []
     for count in (1, 2):
-        options = Options(workers=count, route="theory")
-        with (
-            make_model(info) as model,
-            calling(model, options, None, expand=None, natural=True) as ledger,
-        ):
-            ledger.start(np.random.default_rng(0))
-            plan, points = (
-                Plan(model, options, ledger.shared, (), ()),
-                cobaya_dali.load(FOLDER / "des.dali.npz").draws,
-            )
-            runs, vectors = Runs(ledger, plan), np.tile(ledger.shared["products"], (300, 1))
+        options, points = (
+            Options(workers=count, route="theory"),
+            cobaya_dali.load(FOLDER / "des.dali.npz").draws,
+        )
+        with make_model(info) as model, calling(model, options, None, None) as session:
+            session.begin(points, "")
+            plan = Plan(model, options, session.shared)
+            runs = Runs(session.server, plan, blank_products(session.shared, plan), session.prior)
+            vectors = np.tile(session.shared["products"], (300, 1))
             runs.loglikes(None, points[-8:], vectors[:8])
             started = time.perf_counter()
             results.append(

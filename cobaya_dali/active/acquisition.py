@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cobaya_dali.active.coverage import OPEN_TAIL, in_tails
+from cobaya_dali.active.coverage import in_tails
 from cobaya_dali.active.diagnostics import PosteriorState
 from cobaya_dali.active.noise import replicates_of
 from cobaya_dali.active.stopping import Need, is_primed
@@ -20,28 +20,8 @@ from cobaya_dali.evaluate.objective import points_of
 from cobaya_dali.fit.data import Choice
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
+from cobaya_dali.tuning import Acquisition, Covering
 from cobaya_dali.verdict.issues import Code
-
-# Candidates from the core; twice as many come from the wide draws. More would only cost time.
-CANDIDATES = 400
-# Every round has so many random points inside the posterior, or it could not test the fit.
-FEWEST_INSIDE = 2
-# The most of a round that goes to each of these: beyond a cut, to doubtful walls, and to steps.
-CUT_SHARES = {"wall": 1 / 3, "seam": 1 / 3, "tail": 1 / 2}
-WALL_SHARE, STEP_SHARE = 1 / 3, 1 / 2
-# One call goes to a suspect, and this share besides: most turn out to be nothing.
-SUSPECT_SHARE = 1 / 8
-# Of what those leave, this share may go to tails; and of the rest, that share is drawn at random,
-# which keeps the tests fair.
-TAILS_SHARE, RANDOM_SHARE = 1 / 2, 1 / 3
-# A wall is in doubt at a point that this share of the committee excludes.
-DOUBTFUL_VOTES = 0.1
-# The calls should reach all but this share of the posterior, divided among the axes of their region.
-TAIL_SHARE = 0.012
-# Of a large round, only so many points are chosen one by one, which costs their square.
-MOST_CHOSEN = 48
-# Pairs that measure the noise: so many in a round, but at most that share of it.
-PAIRS, PAIRS_SHARE = 4, 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +36,16 @@ class Round:
     @cached_property
     def core(self) -> Array:
         """Candidates from the posterior, in random order."""
-        return self._shuffled("core", self.state.sample.draws.core, max(CANDIDATES, self.size))
+        return self._shuffled(
+            "core", self.state.sample.draws.core, max(Acquisition.CANDIDATES, self.size)
+        )
 
     @cached_property
     def wide(self) -> Array:
         """And from the tempered one."""
-        return self._shuffled("wide", self.state.sample.draws.wide, 2 * max(CANDIDATES, self.size))
+        return self._shuffled(
+            "wide", self.state.sample.draws.wide, 2 * max(Acquisition.CANDIDATES, self.size)
+        )
 
     @cached_property
     def candidates(self) -> Array:
@@ -86,14 +70,21 @@ class Round:
 
 def inside(round: Round, chosen: Array) -> Array:
     """A small round that only tests another run's fit needs most of its points here."""
-    return round.core[-(round.size // 2 + 1 if is_primed(round.state) else FEWEST_INSIDE) :]
+    return round.core[
+        -(round.size // 2 + 1 if is_primed(round.state) else Acquisition.FEWEST_INSIDE) :
+    ]
 
 
 def beyond_cuts(round: Round, chosen: Array) -> Array:
-    """Where the fit has no mass and the posterior may have: past a wall, a seam or a forced fall."""
+    """Past a wall, a seam or a forced fall, where the fit has no mass and the truth may."""
     cuts = round.state.sample.cuts.items()
     found = (
-        cut.across[: int(CUT_SHARES[Code(code)] * round.size)]
+        cut.across[
+            : int(
+                (Acquisition.TRUNCATION_SHARE if code == Code.TAIL else Acquisition.CUT_SHARE)
+                * round.size
+            )
+        ]
         for code, cut in cuts
         if cut.shift > round.accuracy
     )
@@ -103,17 +94,19 @@ def beyond_cuts(round: Round, chosen: Array) -> Array:
 def at_walls(round: Round, chosen: Array) -> Array:
     """Where the committee disagrees on whether the model fails."""
     points, walls = np.vstack([round.core, round.wide]), round.state.fit.training.walls
-    return points[walls.votes(points).mean(axis=0) > DOUBTFUL_VOTES][: int(WALL_SHARE * round.size)]
+    return points[walls.votes(points).mean(axis=0) > Acquisition.DOUBTFUL_VOTES][
+        : int(Acquisition.WALL_SHARE * round.size)
+    ]
 
 
 def on_steps(round: Round, chosen: Array) -> Array:
     """These halve the gaps across which a sigmoid rises."""
-    return round.state.sample.cover.on_steps[: int(STEP_SHARE * round.size)]
+    return round.state.sample.cover.on_steps[: int(Acquisition.STEP_SHARE * round.size)]
 
 
 def at_suspects(round: Round, chosen: Array) -> Array:
     """Far out, where the fit cannot rule out another mode."""
-    return round.state.sample.suspects[: int(np.ceil(SUSPECT_SHARE * (round.size + 1)))]
+    return round.state.sample.suspects[: int(np.ceil(Acquisition.SUSPECT_SHARE * (round.size + 1)))]
 
 
 def in_open_tails(round: Round, chosen: Array) -> Array:
@@ -125,12 +118,12 @@ def in_open_tails(round: Round, chosen: Array) -> Array:
     )
     samples = cover.called, cover.sample, candidates
     # A call can serve the finer views and yet lie too far out for the test of coverage.
-    views = [([cover.outwards(x) for x in samples], OPEN_TAIL)]
+    views = [([cover.outwards(x) for x in samples], Covering.OPEN_TAIL)]
     if training.edges:
-        views.append(([training.edges(x) for x in samples], TAIL_SHARE / 4))
+        views.append(([training.edges(x) for x in samples], Acquisition.TAIL_SHARE / 4))
     for variables in cover.variables:
         axes = training.region(variables).frame.matrix
-        both, share = np.hstack([axes, -axes]), max(TAIL_SHARE / len(axes), 0.001)
+        both, share = np.hstack([axes, -axes]), max(Acquisition.TAIL_SHARE / len(axes), 0.001)
         views.append(([variables(x) @ both for x in samples], share))
     reaches = np.hstack(
         [
@@ -139,7 +132,7 @@ def in_open_tails(round: Round, chosen: Array) -> Array:
         ]
     )
     taken = list[int]()
-    while reaches.any() and len(taken) + 1 <= TAILS_SHARE * (round.size - len(chosen)):
+    while reaches.any() and len(taken) + 1 <= Acquisition.TAILS_SHARE * (round.size - len(chosen)):
         taken.append(int((reaches.sum(axis=1) * np.sqrt(round.relevance)).argmax()))
         reaches = reaches[:, ~reaches[taken[-1]]]
     return candidates[taken]
@@ -148,14 +141,15 @@ def in_open_tails(round: Round, chosen: Array) -> Array:
 def at_random(round: Round, chosen: Array) -> Array:
     """Half from the posterior, and half from the tempered one."""
     left = round.size - len(chosen)
-    count = max(int(RANDOM_SHARE * left), left - MOST_CHOSEN)
+    count = max(int(Acquisition.RANDOM_SHARE * left), left - Acquisition.MOST_CHOSEN)
     return np.vstack([round.core[: count // 2], round.wide[: count - count // 2]])
 
 
 def most_uncertain(round: Round, chosen: Array) -> Array:
     """In turn, the candidate whose variance times its relevance² is largest, given those before."""
-    kept = round.seed.rng("uncertain").permutation(len(round.candidates))[: 3 * CANDIDATES]
-    given, candidates = chosen[:MOST_CHOSEN], round.candidates[kept]
+    free = np.flatnonzero(~np.isin(round.candidates.sum(axis=1), chosen.sum(axis=1)))
+    kept = round.seed.rng("uncertain").permutation(free)[: 3 * Acquisition.CANDIDATES]
+    given, candidates = chosen[: Acquisition.MOST_CHOSEN], round.candidates[kept]
     weights = np.append(np.full(len(given), 0.5), round.relevance[kept])[:, None]
     errors = standard_errors(
         round.state.fit, round.state.sample.draws, np.vstack([given, candidates])
@@ -180,7 +174,9 @@ def acquire(
     state: PosteriorState, needs: Sequence[str], size: int, accuracy: float, seed: Seed
 ) -> list[Choice]:
     """Up to `size` points at which the model has not been called."""
-    pairs = min(PAIRS, int(PAIRS_SHARE * size)) if Need.NOISE in needs else 0
+    pairs = (
+        min(Acquisition.PAIRS, int(Acquisition.PAIRS_SHARE * size)) if Need.NOISE in needs else 0
+    )
     round, choices = Round(state, size - pairs, accuracy, seed), list[Choice]()
     chosen, known = round.core[:0], {point.tobytes() for point in points_of(state.data.calls)}
     for rule in RULES:

@@ -13,22 +13,8 @@ from cobaya_dali.core.coverage import whitening
 from cobaya_dali.fit.expansion import Regression
 from cobaya_dali.fit.fitter import Fit, Variables
 from cobaya_dali.fit.training import Training
+from cobaya_dali.tuning import Covering
 from cobaya_dali.verdict.extrapolation import shift_by
-
-# The share of the posterior that may lie outside the calls' region, and the shift in σ that it may
-# cause: half of what the verdict would report, and two thirds.
-OPEN_REGION, OPEN_SHIFT = 0.01, 0.1
-# The share that may lie beyond the calls on one side: a call must lie past each 2.5 % quantile.
-OPEN_TAIL = 0.015
-# A call speaks for a tail only up to so many times its distance: past a gap, anything may happen.
-TAIL_LENGTH = 1.7
-# A sigmoid may rise by more than this between two calls only over that share of the posterior,
-# since the place of its step is a guess there.
-OPEN_RISE, OPEN_GAP = 0.25, 0.025
-# Calls are dense if this share of the posterior lies within so many times their own spacing of one.
-DENSE_SHARE, DENSE_SPACING = 0.98, 1.6
-# So many calls and points of the sample are enough to tell.
-DENSE_POINTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +46,16 @@ class Cover:
     @cached_property
     def strays(self) -> bool:
         """Whether so many do that the verdict might suffer."""
-        return self.outside.mean() > OPEN_REGION or shift_by(self.sample, self.outside) > OPEN_SHIFT
+        return (
+            self.outside.mean() > Covering.OPEN_REGION
+            or shift_by(self.sample, self.outside) > Covering.OPEN_SHIFT
+        )
 
     @cached_property
     def has_open_tail(self) -> bool:
-        reached = in_tails(self.outwards(self.called), self.outwards(self.sample), OPEN_TAIL)
+        reached = in_tails(
+            self.outwards(self.called), self.outwards(self.sample), Covering.OPEN_TAIL
+        )
         return not reached.any(axis=0).all()
 
     def outwards(self, points: Array) -> Array:
@@ -84,9 +75,9 @@ class Cover:
         )
         for own, others in zip(called, drawn, strict=True):
             ends, order = np.sort(np.append(own, [0, 1])), np.argsort(others)
-            for i in np.flatnonzero(np.diff(ends) > OPEN_RISE):
+            for i in np.flatnonzero(np.diff(ends) > Covering.OPEN_RISE):
                 rows = order[slice(*np.searchsorted(others[order], ends[i : i + 2]))]
-                if len(rows) > OPEN_GAP * len(sample):
+                if len(rows) > Covering.OPEN_GAP * len(sample):
                     found += list(sample[rows[len(rows) * np.array([3, 1, 5]) // 6]])
         return np.reshape(found, (-1, sample.shape[1]))
 
@@ -97,13 +88,13 @@ class Cover:
         Only then do the errors of calls that are left out in turn speak for it.
         """
         for f in self.variables:
-            frame = whitening(called := f(self.called)[-DENSE_POINTS:])
+            frame = whitening(called := f(self.called)[-Covering.DENSE_POINTS :])
             tree = KDTree(frame(called))
             spacing = np.percentile(tree.query(tree.data, k=2)[0][:, 1], 90)
-            distances = tree.query(frame(f(self.sample[:: len(self.sample) // DENSE_POINTS + 1])))[
-                0
-            ]
-            if not np.quantile(distances, DENSE_SHARE) <= DENSE_SPACING * spacing:
+            distances = tree.query(
+                frame(f(self.sample[:: len(self.sample) // Covering.DENSE_POINTS + 1]))
+            )[0]
+            if not np.quantile(distances, Covering.DENSE_SHARE) <= Covering.DENSE_SPACING * spacing:
                 return False
         return not len(self.on_steps)
 
@@ -111,4 +102,6 @@ class Cover:
 def in_tails(points: Array, sample: Array, share: float) -> Array:
     """For each column: which `points` lie past all but a `share` of `sample`, and not far past."""
     middle, end, last = np.quantile(sample, [0.5, 1 - share, 1], axis=0)
-    return (points >= end) & (points <= np.maximum(middle + TAIL_LENGTH * (end - middle), last))
+    return (points >= end) & (
+        points <= np.maximum(middle + Covering.TAIL_LENGTH * (end - middle), last)
+    )

@@ -13,17 +13,8 @@ from cobaya_dali.evaluate.objective import heights_of, highest, points_of
 from cobaya_dali.fit.errors import Errors, Sensitivity
 from cobaya_dali.loop import State
 from cobaya_dali.posterior.quantiles import Marginals
+from cobaya_dali.tuning import Estimation
 from cobaya_dali.verdict.issues import Code
-
-# Noise is part of the leave-one-out error. By chance a few pairs may show so many times that; any
-# more, and they lie where the fit is bad.
-MOST_SCATTER = 2.5
-# Two emulators are compared at so many points, each of which costs a run of the likelihoods.
-COMPARED_RUNS = 24
-# Two sets of terms are compared at so many, which cost nothing.
-COMPARED_POINTS = 2000
-# The loop has stalled if a round's error is above this share of that of the two before it.
-STALLED_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -64,7 +55,7 @@ PosteriorState = State[Posterior, Check]
 
 def has_stalled(history: Sequence[Check]) -> bool:
     errors = [check.hold_out.rms for check in history[-3:]]
-    return len(errors) == 3 and errors[-1] > STALLED_SHARE * min(errors[:-1])
+    return len(errors) == 3 and errors[-1] > Estimation.STALLED_SHARE * min(errors[:-1])
 
 
 def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generator) -> Check:
@@ -85,7 +76,7 @@ def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generat
     assert fit.held_out is not None
     leave_one_out = score(training.heights[drawn], fit.held_out[drawn], training.points[drawn])
     if fit.on_runs:
-        points = rng.permutation(sample.points)[:COMPARED_RUNS]
+        points = rng.permutation(sample.points)[: Estimation.COMPARED_RUNS]
         # So few points overstate a shift, by about a factor of two.
         moved = score(fit.height(points), tested.fit.height(points), points).shift / 2
     else:
@@ -104,13 +95,15 @@ def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generat
         cuts=cuts | {Code.WALL: max(cuts[Code.WALL], training.walls.error(sample))},
         failing=sample.shift(np.where(failed, -np.inf, 0.0)),
         beaten=2 * float(best.height - fit.height(best.point[None])[0]),
-        scatter=noise if noise is not None and noise < MOST_SCATTER * leave_one_out.rms else None,
+        scatter=noise
+        if noise is not None and noise < Estimation.MOST_SCATTER * leave_one_out.rms
+        else None,
     )
 
 
 def _shift(own: PosteriorState, other: PosteriorState) -> float:
     """Weighting one sample by the other density cancels the sampling noise."""
-    points = own.sample.draws.core[-COMPARED_POINTS:]
+    points = own.sample.draws.core[-Estimation.COMPARED_POINTS :]
     with np.errstate(all="ignore"):
         change = other.fit.target.logpost(points) - own.fit.target.logpost(points)
     return Marginals(points).shift(np.where(change < np.inf, change, -np.inf))

@@ -17,30 +17,12 @@ from cobaya_dali.core.assessment import (
     verdict_for_misfit,
 )
 from cobaya_dali.progress import fired
+from cobaya_dali.tuning import Estimation
 from cobaya_dali.verdict.issues import Code, Grounds, Issue, Remedy
-
-# A `reliable` verdict needs so many calls in or near the posterior, and one for each parameter.
-FEWEST_TESTS = 8
-# Leave-one-out errors speak for a fit from so many calls.
-FEWEST_LEFT_OUT = 12
-# They are marked up by the first, since the same calls chose the fit's order and penalty; and by
-# the second for each σ of the hold-out error, up to the third, since the calls were then drawn
-# from another posterior.
-MARKUP, MARKUP_PER_SIGMA, MARKUP_SIGMAS = 1.5, 3.0, 2.0
-# Where small rounds have stalled above this error in χ², a refit that claims to be far better is
-# doubted so many times more.
-STALLED_RMS, STALLED_MARKUP = 0.3, 3.0
-# A round of so many calls pins the error down by itself.
-MANY_TESTS = 40
-# This share of the leave-one-out error is a floor, since a small round can miss a step that earlier
-# calls have met.
-LEFT_OUT_FLOOR = 0.85
-# An exact call may be better than the fit says by so much in χ², and by so many times the noise.
-BEATEN, BEATEN_NOISES = 1.0, 3.0
 
 
 def fewest_tests(dimension: int) -> int:
-    return FEWEST_TESTS + dimension
+    return Estimation.FEWEST_TESTS + dimension
 
 
 @dataclass(frozen=True)
@@ -67,17 +49,23 @@ class Estimate:
         check, left_out = history[-1], history[-1].leave_one_out
         shift = hold_out = min(max(check.hold_out.shift, check.moved), UNKNOWN)
         rms = check.hold_out.rms
-        if left_out and left_out.points >= FEWEST_LEFT_OUT and check.dense:
-            markup = MARKUP + MARKUP_PER_SIGMA * min(hold_out, MARKUP_SIGMAS)
-            if check.batch < MANY_TESTS and rms > STALLED_RMS and has_stalled(history):
+        if left_out and left_out.points >= Estimation.FEWEST_LEFT_OUT and check.dense:
+            markup = Estimation.MARKUP + Estimation.MARKUP_PER_SIGMA * min(
+                hold_out, Estimation.MARKUP_SIGMAS
+            )
+            if (
+                check.batch < Estimation.MANY_TESTS
+                and rms > Estimation.STALLED_RMS
+                and has_stalled(history)
+            ):
                 fired("stalled markup", "The leave-one-out error is doubted.")
-                markup *= STALLED_MARKUP
+                markup *= Estimation.STALLED_MARKUP
             shift, rms = min(shift, markup * left_out.shift), min(rms, markup * left_out.rms)
         if left_out:
-            shift = max(shift, LEFT_OUT_FLOOR * left_out.shift)
-            rms = max(rms, LEFT_OUT_FLOOR * left_out.rms)
+            shift = max(shift, Estimation.LEFT_OUT_FLOOR * left_out.shift)
+            rms = max(rms, Estimation.LEFT_OUT_FLOOR * left_out.rms)
         shifts = {Code.FIT_ERROR: shift, **check.cuts, Code.FAILURES: check.failing}
-        if not check.beaten <= BEATEN + BEATEN_NOISES * (check.scatter or 0):
+        if not check.beaten <= Estimation.BEATEN + Estimation.BEATEN_NOISES * (check.scatter or 0):
             # A peak that is higher by Δχ² may lie the root of that away.
             shifts[Code.BEATEN] = np.sqrt(check.beaten) / 2
         shifts = {code: float(np.fmin(value, UNKNOWN)) for code, value in shifts.items()}
@@ -107,7 +95,7 @@ def grounds_of(
     last, now = history[-1], estimates[-1]
     remedy, unsettled = _remedy(history, now, fixed), now.error
     if cut_short and last.leave_one_out and not last.scatter:
-        unsettled = min(max(unsettled, MARKUP * last.leave_one_out.shift), UNKNOWN)
+        unsettled = min(max(unsettled, Estimation.MARKUP * last.leave_one_out.shift), UNKNOWN)
     if len(history) > 1 and (unsettled > RELIABLE_ERROR or now.misfit > RELIABLE_MISFIT):
         unsettled = float(max(unsettled, np.sqrt(unsettled * estimates[-2].error)))
     facts = {"implied": in_sigma(last.hold_out.shift), "moved": in_sigma(last.moved)}

@@ -24,39 +24,19 @@ from cobaya_dali.fit.training import Training
 from cobaya_dali.loop import State
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.profile import DEEPEST, box_of
+from cobaya_dali.posterior.profile import box_of
 from cobaya_dali.posterior.tracing import Box, Maximum, Path, Tracer, peaks_near, points_on
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
-
-# The r.m.s. error in χ² of the calls beside a peak, and beside a path. An error e there costs the
-# maximum about e²/2.
-PEAK_MISFIT, PATH_MISFIT = 0.15, 0.2
-# No single error may be above so many times that.
-WORST = 2.0
-# Calls beside a peak, and one more in each round; and the rounds after which more have never helped.
-PEAK_TESTS, MOST_ROUNDS = 4, 8
-# Calls beside a path in a round, and on it at the end: one for each 0.5 σ.
-PATH_CALLS = 14
-# Enough draws to show a peak with 1 % of the mass.
-START_DRAWS = 500
-# With less noise than this in χ², a single call is as good as a fit to many.
-QUIET_CHI2 = 0.015
-# Calls in a short row. Their scatter about a parabola gives the noise to a quarter of itself.
-ROW_CALLS = 10
-# One of a hundred calls may be lucky by so many times the noise.
-LUCK = 3.5
-# A call shows a maximum to be wrong if it beats it by this in χ²: most of the 0.1 that is promised.
-UNDERCUT_CHI2 = 0.07
-# Runs along a ridge in each round, besides two for each term of a quadratic.
-RIDGE_RUNS = 100
+from cobaya_dali.tuning import Maximisation
 
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
     """`paths` of maxima, of the fit that was made after so many `batches` of calls.
 
-    Those before the `first` served other goals. Along a profile, `quantity` is its parameter as that fit has it.
+    Those before the `first` served other goals. Along a profile, `quantity` is its parameter as
+    that fit has it.
     """
 
     paths: Sequence[Path]
@@ -87,7 +67,9 @@ class LikelihoodFitter:
         if isinstance(fitter := self.fitter, DirectFitter):
             return self.alone(fitter.fit(training, last, cloud, seed))
         fit = fitter.first_stage(training, last, seed)
-        count = RIDGE_RUNS + 2 * count_monomials(len(fitter.served.likelihoods.columns), 2)
+        count = Maximisation.RIDGE_RUNS + 2 * count_monomials(
+            len(fitter.served.likelihoods.columns), 2
+        )
         near = self.prior.into_bounds(
             seed.rng("runs").permutation(np.unique(cloud, axis=0))[:count]
         )
@@ -114,12 +96,12 @@ class LikelihoodFitter:
 def noise_in(data: Data, fit: Fit) -> float:
     """The model's own, in χ², once it has been measured and found to matter."""
     noise = scatter(data.replicates, fit, data.prior) or 0.0
-    return noise if noise > QUIET_CHI2 else 0.0
+    return noise if noise > Maximisation.QUIET_CHI2 else 0.0
 
 
 def training_of(data: Data, last: Training, seed: Seed) -> Training:
     """Calls count out to the end of a profile, which may lie past the posterior's edge."""
-    edge = max(posterior_edge(len(data.scales)), DEEPEST)
+    edge = max(posterior_edge(len(data.scales)), Maximisation.DEEPEST)
     return Training.of(data, edge, seed.rng("walls"), last.edges)
 
 
@@ -166,7 +148,7 @@ class RidgeGoal(ABC):
     def _is_settled(self, state: RidgeState) -> bool:
         is_tested = latest(state, Need.ACCURACY) is not None
         return is_tested and (
-            _rounds(state, Need.ACCURACY) >= MOST_ROUNDS or self.is_confirmed(state)
+            _rounds(state, Need.ACCURACY) >= Maximisation.MOST_ROUNDS or self.is_confirmed(state)
         )
 
     def _wants_noise(self, state: RidgeState) -> bool:
@@ -177,14 +159,16 @@ class RidgeGoal(ABC):
         place, prior = self.noisy_place(state), state.data.prior
         assert place is not None
         cloud = prior.nearest_to(place.point, place.cloud)
-        row = replicates_of(place.point, ROW_CALLS - 1, cloud, prior, seed.rng("row"))
+        row = replicates_of(place.point, Maximisation.ROW_CALLS - 1, cloud, prior, seed.rng("row"))
         return [Choice(place.point, "replicate"), *(Choice(x, "replicate", 0) for x in row)]
 
     def _starts(self, data: Data, *, with_prior: bool) -> Array:
         """Draws from the posterior, and each call that is high enough to lie on a peak's flank."""
         heights = heights_within(data.prior, data.calls, with_prior=with_prior)
-        lowest = heights.max() - posterior_edge(len(data.scales)) - DEEPEST / 2
-        points = np.vstack([self.draws[:START_DRAWS], points_of(data.calls)[heights >= lowest]])
+        lowest = heights.max() - posterior_edge(len(data.scales)) - Maximisation.DEEPEST / 2
+        points = np.vstack(
+            [self.draws[: Maximisation.START_DRAWS], points_of(data.calls)[heights >= lowest]]
+        )
         return points if with_prior else Box(*box_of(data.prior)).reflected(points)
 
 
@@ -208,7 +192,10 @@ class PeakGoal(RidgeGoal):
     ) -> list[Choice]:
         if Need.NOISE in needs:
             return self._row(state, seed)
-        ((top,),), count = state.sample.paths, PEAK_TESTS + _rounds(state, Need.ACCURACY)
+        ((top,),), count = (
+            state.sample.paths,
+            Maximisation.PEAK_TESTS + _rounds(state, Need.ACCURACY),
+        )
         around = seed.rng("tests").permutation(np.unique(top.cloud, axis=0))[:count]
         return [Choice(top.point, "at_peak"), *(Choice(point, "beside_peak") for point in around)]
 
@@ -221,7 +208,7 @@ class PeakGoal(RidgeGoal):
         """The highest call; but `top`, if luck can explain the difference."""
         calls = [call for call in data.calls if not call.failure]
         heights = heights_within(data.prior, calls, with_prior=self.with_prior)
-        if top and 2 * (heights.max() - heights[calls.index(top)]) < LUCK * noise:
+        if top and 2 * (heights.max() - heights[calls.index(top)]) < Maximisation.LUCK * noise:
             return top
         return calls[int(heights.argmax())]
 
@@ -232,14 +219,18 @@ class PeakGoal(RidgeGoal):
         pair = [top, self.best(state.data, top, noise)]
         own, best = heights_within(state.data.prior, pair, with_prior=self.with_prior)
         return (
-            is_small(errors[1:] - errors[0], PEAK_MISFIT, noise)
-            and not 2 * (best - own) > UNDERCUT_CHI2
+            is_small(errors[1:] - errors[0], Maximisation.PEAK_MISFIT, noise)
+            and not 2 * (best - own) > Maximisation.UNDERCUT_CHI2
         )
 
     def noisy_place(self, state: RidgeState) -> Maximum | None:
         if (batch := latest(state, Need.ACCURACY)) is None or self.top(state) is None:
             return None
-        return state.sample.paths[0][0] if np.abs(_errors(batch)).max() > 2 * QUIET_CHI2 else None
+        return (
+            state.sample.paths[0][0]
+            if np.abs(_errors(batch)).max() > 2 * Maximisation.QUIET_CHI2
+            else None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -299,13 +290,17 @@ class ProfileGoal(RidgeGoal):
             misses = ridge.quantity(points_of(calls)) - self.exact(calls)
             errors[answered] += np.concatenate(slopes)[answered] * misses
         each = np.split(errors * heed(state), np.cumsum(list(map(len, rows)))[:-1])
-        return all(is_small(own, PATH_MISFIT, noise) for own in each)
+        return all(is_small(own, Maximisation.PATH_MISFIT, noise) for own in each)
 
     def noisy_place(self, state: RidgeState) -> Maximum | None:
         if (batch := latest(state, Need.VALUES)) is None:
             return None
         misses = np.nan_to_num(np.abs(_errors(batch)) * heed(state), posinf=0)
-        return tested_peaks(state)[misses.argmax()] if misses.max() > 4 * QUIET_CHI2 else None
+        return (
+            tested_peaks(state)[misses.argmax()]
+            if misses.max() > 4 * Maximisation.QUIET_CHI2
+            else None
+        )
 
 
 def latest(state: RidgeState, need: Need) -> Batch | None:
@@ -320,7 +315,7 @@ def _rounds(state: RidgeState, need: Need) -> int:
 def tested_rows(path: Path, fit: Fit) -> Array:
     """Rows all along `path`, and that of its top."""
     top = fit.target.logpost(points_on(path)).argmax()
-    rows = np.linspace(0, len(path) - 1, PATH_CALLS).round().astype(int)
+    rows = np.linspace(0, len(path) - 1, Maximisation.PATH_CALLS).round().astype(int)
     rows[1 + np.abs(rows[1:-1] - top).argmin()] = top
     return np.unique(rows)
 
@@ -332,13 +327,13 @@ def tested_peaks(state: RidgeState) -> Path:
 def heed(state: RidgeState) -> Array:
     """For each tested peak: an error matters less the further up the profile it lies."""
     heights = state.fit.target.logpost(points_on(tested_peaks(state)))
-    return 1 / (1 + np.clip(heights.max() - heights, 0, DEEPEST) / 4)
+    return 1 / (1 + np.clip(heights.max() - heights, 0, Maximisation.DEEPEST) / 4)
 
 
 def is_small(errors: Array, tolerance: float, noise: float) -> bool:
     if 2 * len(answered := errors[np.isfinite(errors)]) <= len(errors):
         return False
-    size = max(np.sqrt(np.mean(answered**2)), np.abs(answered).max() / WORST)
+    size = max(np.sqrt(np.mean(answered**2)), np.abs(answered).max() / Maximisation.WORST)
     return bool(size < tolerance + 2 * noise)
 
 

@@ -9,14 +9,7 @@ from cobaya_dali.core.coverage import whitening
 from cobaya_dali.evaluate.objective import Call, heights_of, points_of
 from cobaya_dali.fit.fitter import Fit
 from cobaya_dali.posterior.prior import Prior
-
-# A pair of calls lies so many σ apart: too near for the fit's own error to differ, and too far for
-# a code's noise to be smooth.
-PAIR_DISTANCE = 0.05
-# With fewer degrees of freedom than this, the estimate is off by a factor of two too often.
-FEWEST_DEGREES = 3
-# A few pairs give the noise to tens of percent, so this many times its variance is put down to it.
-NOISE_ALLOWANCE = 1.5
+from cobaya_dali.tuning import Estimation
 
 
 def replicates_of(
@@ -26,7 +19,7 @@ def replicates_of(
     # A step towards another sample cannot leave a convex prior.
     towards = rng.choice(sample[(sample != point).any(axis=1)]) - point
     unit = towards / max(np.linalg.norm(towards @ whitening(sample).matrix), 1)
-    length = PAIR_DISTANCE * np.sqrt((count + 1) / 2)
+    length = Estimation.PAIR_DISTANCE * np.sqrt((count + 1) / 2)
     row = point + np.outer(np.linspace(0, length, count + 1)[1:], unit)
     return row[prior.allows(prior.into_bounds(row))]
 
@@ -34,7 +27,7 @@ def replicates_of(
 def scatter(rows: Sequence[Sequence[Call]], fit: Fit, prior: Prior) -> float | None:
     """In χ²: the pooled scatter of each row about the `fit`; None if the rows are too few.
 
-    The fit's own error is smooth, so a constant is taken from a pair, and a parabola from a long row.
+    The fit's own error is smooth, so a pair loses a constant, and a long row a parabola.
     """
     squares, degrees, weights = [], [], []
     for row in ([call for call in row if np.isfinite(call.height)] for row in rows):
@@ -48,11 +41,11 @@ def scatter(rows: Sequence[Sequence[Call]], fit: Fit, prior: Prior) -> float | N
         squares.append(np.square(errors - design @ np.linalg.lstsq(design, errors, None)[0]).sum())
         degrees.append(len(row) - design.shape[1])
         weights.append(fit.training.scale.relevance(heights[0]) ** 2)
-    if sum(degrees) < FEWEST_DEGREES:
+    if sum(degrees) < Estimation.FEWEST_DEGREES:
         return None
     return float(np.sqrt(np.dot(weights, squares) / np.dot(weights, degrees)))
 
 
 def smooth_part(rms: float, noise: float | None) -> float:
     """The part of an r.m.s. error that the model's own `noise` does not explain."""
-    return float(np.sqrt(max(rms**2 - NOISE_ALLOWANCE * (noise or 0.0) ** 2, 0)))
+    return float(np.sqrt(max(rms**2 - Estimation.NOISE_ALLOWANCE * (noise or 0.0) ** 2, 0)))

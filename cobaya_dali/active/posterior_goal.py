@@ -1,4 +1,4 @@
-"""The loop's goal for a posterior: each step is a few lines, and names the file that does the work."""
+"""The loop's goal for a posterior. Each of its steps hands the work to a file of this folder."""
 
 import logging
 import time
@@ -12,7 +12,7 @@ from cobaya_dali.active.acquisition import acquire
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.diagnostics import Check, PosteriorState, diagnose
 from cobaya_dali.active.error import Estimate, fewest_tests, grounds_of
-from cobaya_dali.active.stopping import FEWEST_IN_ROUND, Aim, Need
+from cobaya_dali.active.stopping import Aim, Need
 from cobaya_dali.active.unknowns import Posterior
 from cobaya_dali.core.assessment import in_chi2, in_sigma
 from cobaya_dali.evaluate.objective import Budget, Call, Objective, heights_of
@@ -27,27 +27,10 @@ from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
-from cobaya_dali.verdict.extrapolation import OUTSIDE_WARNING
+from cobaya_dali.tuning import Covering, Stopping, Weighting
 from cobaya_dali.verdict.issues import Grounds
 
 log = logging.getLogger("dali")
-
-# A funnel or a broad shelf holds its mass further below the peak than a Gaussian does. Its edge is
-# taken from the draws, up to so many times a Gaussian's.
-WIDEST_EDGE = 4.0
-# The loop is stuck after two rounds in a row that are off by so much in χ².
-STUCK_RMS = 9.0
-# A fit above this order has grown a false mode if it put above the first depth a call that lies
-# below the second.
-SAFE_ORDER, FALSE_MODE_DEPTHS = 3, (2.0, 8.0)
-# The loop goes on so many times if its long chain has left the calls.
-SECOND_LOOKS = 4
-# A new climb needs so many calls for each parameter: probes on both sides, made again.
-CLIMB_CALLS_EACH = 6
-# Another run's calls can test a fit if they lie above this depth.
-TESTING_DEPTH = 3.0
-# The rounds of runs are logged once they have taken so long.
-QUIET_SECONDS = 20.0
 
 
 class PosteriorFitter(Fitter[Posterior], Protocol):
@@ -84,7 +67,7 @@ class PosteriorGoal:
     def weigh(self, state: PosteriorState, seed: Seed) -> Training:
         last, edge = state.fit.training, _edge_of(state)
         training = Training.of(state.data, edge, seed.rng("walls"), last.edges)
-        missed = [check.hold_out.rms > STUCK_RMS for check in state.history[-2:]]
+        missed = [check.hold_out.rms > Weighting.STUCK_RMS for check in state.history[-2:]]
         if stuck := sum(missed) == 2 or (last.stuck and any(missed)):
             fired("stuck", "Deep calls get more weight.")
         if has_false_mode := _shows_false_mode(state, training):
@@ -106,7 +89,7 @@ class PosteriorGoal:
                 replace(check, moved=0.0, leave_one_out=None),
                 replace(tested, data=new.data),
             )
-        if not self.aim.cheap or time.perf_counter() - self.started > QUIET_SECONDS:
+        if not self.aim.cheap or time.perf_counter() - self.started > Weighting.QUIET_SECONDS:
             name = "runs of the likelihoods" if self.aim.cheap else "calls"
             log.info("%d %s: %s.", check.calls, name, round_in_words((*history, check)))
         return replace(new, history=(*history, check))
@@ -123,7 +106,7 @@ class PosteriorGoal:
         return bool(is_higher and is_away[periods > 0].any())
 
     def must_climb_again(self, state: PosteriorState, budget: Budget) -> bool:
-        needed = CLIMB_CALLS_EACH * self.aim.dimension + FEWEST_IN_ROUND
+        needed = Weighting.CLIMB_CALLS_EACH * self.aim.dimension + Stopping.FEWEST_IN_ROUND
         return budget.left >= needed and self.is_off_centre(state.data)
 
     def grounds(self, state: PosteriorState, *, fixed: bool = False) -> Grounds:
@@ -142,7 +125,7 @@ def learn_posterior(
 
     There is no chain if the peak has moved, so that the periods must be centred anew.
     """
-    for look in range(1 + SECOND_LOOKS):
+    for look in range(1 + Weighting.SECOND_LOOKS):
         state = learn(objective, fitter, goal, state, seed)
         if goal.must_climb_again(state, objective.budget):
             break
@@ -183,7 +166,11 @@ def primed(
     """
     data, count = state.data, goal.aim.dimension
     apart = unclustered([call for call in earlier if not call.failure], (), 2 * data.scales)
-    near = [c for c in apart if state.fit.training.scale.depth(np.array(c.height)) < TESTING_DEPTH]
+    near = [
+        c
+        for c in apart
+        if state.fit.training.scale.depth(np.array(c.height)) < Weighting.TESTING_DEPTH
+    ]
     if len(apart) < 2 * (count + 2) or len(near) < count + 2:
         return state
     size = min(2 * fewest_tests(count), len(near) // 4)
@@ -209,13 +196,13 @@ def _edge_of(state: PosteriorState) -> float:
     edge = 2 * (min(fit.training.scale.peak, heights.max()) - np.percentile(heights, 5))
     if edge > 1.3 * gaussian:
         fired("wide edge", "The posterior reaches %.3g in chi2.", edge)
-    return float(np.clip(edge, gaussian, WIDEST_EDGE * gaussian))
+    return float(np.clip(edge, gaussian, Weighting.WIDEST_EDGE * gaussian))
 
 
 def _shows_false_mode(state: PosteriorState, training: Training) -> bool:
-    if not state.data.batches or state.fit.order <= SAFE_ORDER:
+    if not state.data.batches or state.fit.order <= Weighting.SAFE_ORDER:
         return False
-    batch, (high, low) = state.data.batches[-1], FALSE_MODE_DEPTHS
+    batch, (high, low) = state.data.batches[-1], Weighting.FALSE_MODE_DEPTHS
     exact, depth = heights_of(batch.calls), training.scale.depth
     return bool(((depth(batch.predicted) < high) & (depth(exact) > low) & np.isfinite(exact)).any())
 
@@ -223,7 +210,7 @@ def _shows_false_mode(state: PosteriorState, training: Training) -> bool:
 def _has_strayed(tested: PosteriorState, new: PosteriorState) -> bool:
     """Whether the refit's posterior has left the calls, within which the tested one lay."""
     before, after = (Cover.of(new.fit, s.sample.draws.core).outside.mean() for s in (tested, new))
-    return tested.fit.held_out is not None and after > OUTSIDE_WARNING > before
+    return tested.fit.held_out is not None and after > Covering.OUTSIDE_WARNING > before
 
 
 def round_in_words(history: Sequence[Check]) -> str:
@@ -231,4 +218,5 @@ def round_in_words(history: Sequence[Check]) -> str:
     if not np.isfinite(check.hold_out.shift):
         return f"the newest fell outside the posterior; now order {check.order}"
     shift = in_sigma(Estimate.of(history).hold_out)
-    return f"the newest found chi2 off by {in_chi2(check.hold_out.rms)}, or {shift}; now order {check.order}"
+    misfit = in_chi2(check.hold_out.rms)
+    return f"the newest found chi2 off by {misfit}, or {shift}; now order {check.order}"

@@ -11,14 +11,8 @@ import numpy as np
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.tuning import Covering
 from cobaya_dali.verdict.extrapolation import shift_by
-
-# Points within so many σ of a seam stand for the mass just across it, and as much again may follow.
-STRIP, MARKUP = 0.25, 2.0
-# The root of Δχ² on the far side may be so many times that on the near side, plus as much.
-MISMATCH = 1.5
-# Enough points to show a strip that holds 0.5 % of the posterior; each may cost a run.
-POINTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +25,13 @@ class Cut:
 
 def cut_by_seams(sample: Array, height: Density, prior: Prior) -> Cut:
     """For a `sample` of the density `height`."""
-    thinned = sample[:: len(sample) // POINTS + 1]
+    thinned = sample[:: len(sample) // Covering.POINTS + 1]
     cut, across = np.zeros(len(thinned), dtype=bool), [sample[:0]]
     for j in np.flatnonzero(prior.periods):
         for own, other in ((prior.lower[j], prior.upper[j]), (prior.upper[j], prior.lower[j])):
-            rows = np.flatnonzero(np.abs(thinned[:, j] - own) < STRIP * thinned[:, j].std())
+            rows = np.flatnonzero(
+                np.abs(thinned[:, j] - own) < Covering.STRIP * thinned[:, j].std()
+            )
             if not len(rows):
                 continue
             near, far = thinned[rows], thinned[rows]
@@ -43,9 +39,9 @@ def cut_by_seams(sample: Array, height: Density, prior: Prior) -> Cut:
             level = height(thinned[rows])
             before, after = (np.sqrt(2 * np.maximum(level - height(x), 0)) for x in (near, far))
             # The fit may have the mass, in a piece that no walker has found.
-            unvisited = (before < MISMATCH) & Coverage.around(sample).outside(far)
-            lost = (after > MISMATCH * (before + 1)) | unvisited
+            unvisited = (before < Covering.MISMATCH) & Coverage.around(sample).outside(far)
+            lost = (after > Covering.MISMATCH * (before + 1)) | unvisited
             cut[rows[lost]] = True
             across.append(far[lost & (before <= np.median(before))])
     points = np.vstack(across)
-    return Cut(points[prior.allows(points)], MARKUP * shift_by(thinned, cut))
+    return Cut(points[prior.allows(points)], Covering.MARKUP * shift_by(thinned, cut))

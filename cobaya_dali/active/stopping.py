@@ -11,33 +11,7 @@ from cobaya_dali.active.error import Estimate, fewest_tests
 from cobaya_dali.active.noise import smooth_part
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.evaluate.objective import Budget
-
-# The estimate is of the fit before its last batch, and errs on the safe side. So it may be this
-# many times the accuracy, and the smooth error in χ² so many times.
-ERROR_SLACK, MISFIT_SLACK = 1.4, 6.0
-# A fit averages a model's noise out, which a test cannot. Where noise is this share of the hold-out
-# error or more, the estimate may be that many times the accuracy.
-NOISY_SHARE, NOISY_SLACK = 0.7, 2.4
-# The last hold-out test may be this much worse still, if leave-one-out errors show the gain since.
-HOLD_OUT_SLACK = 4.0
-# Noise is measured where the loop has stalled at a misfit above so many times the accuracy, but at
-# a hold-out error below so many times, which is more than any usable code's noise.
-NOISE_SUSPECTED = (4.0, 60.0)
-# Pairs of calls that measure it, in all: enough to give it to a quarter of itself.
-MOST_PAIRS = 8
-# Rounds that are added, once all else is met, only to look for other modes.
-EXPLORING_ROUNDS = 2
-# Derived parameters may be so many times less accurate, and hold up so many rounds. Some never
-# get better, and the verdict names those.
-DERIVED_SLACK, DERIVED_ROUNDS = 2.0, 3
-# A round adds this share of the calls so far: near the goal, far from it, and where they are runs.
-NEAR_GROWTH, FAR_GROWTH, CHEAP_GROWTH = 0.15, 0.33, 0.6
-# The goal is near once it is missed by less than this factor, which a round or two can make up.
-NEAR_GOAL = 3.0
-# Fewer calls could not test a fit, and would cost it the test that it has.
-FEWEST_IN_ROUND = 4
-# A round of runs has at least so many, and so many for each term of a quadratic: fits cost more.
-CHEAP_ROUND, CHEAP_ROUND_PER_TERM = 20, 3
+from cobaya_dali.tuning import Stopping
 
 
 class Need(StrEnum):
@@ -68,13 +42,14 @@ class Aim:
     def shortfall(self, history: Sequence[Check]) -> float:
         """By what factor the accuracy is missed."""
         check, estimate = history[-1], Estimate.of(history)
-        is_noisy = (check.scatter or 0) > NOISY_SHARE * check.hold_out.rms
-        shift = max(estimate.avoidable, estimate.hold_out / HOLD_OUT_SLACK)
+        is_noisy = (check.scatter or 0) > Stopping.NOISY_SHARE * check.hold_out.rms
+        shift = max(estimate.avoidable, estimate.hold_out / Stopping.HOLD_OUT_SLACK)
         misfit = max(
-            estimate.misfit, smooth_part(check.hold_out.rms, check.scatter) / HOLD_OUT_SLACK
+            estimate.misfit,
+            smooth_part(check.hold_out.rms, check.scatter) / Stopping.HOLD_OUT_SLACK,
         )
-        slack = NOISY_SLACK if is_noisy else ERROR_SLACK
-        return max(shift / slack, misfit / MISFIT_SLACK) / self.accuracy
+        slack = Stopping.NOISY_SLACK if is_noisy else Stopping.ERROR_SLACK
+        return max(shift / slack, misfit / Stopping.MISFIT_SLACK) / self.accuracy
 
     def shortcomings(self, history: Sequence[Check]) -> list[Need]:
         """The needs that the checks alone show."""
@@ -93,38 +68,46 @@ class Aim:
         needs = self.shortcomings(history)
         if not posterior.cover.is_whole:
             needs.append(Need.COVERAGE)
-        if needs and self._seems_noisy(history) and len(data.replicates) < MOST_PAIRS:
+        if needs and self._seems_noisy(history) and len(data.replicates) < Stopping.MOST_PAIRS:
             needs.append(Need.NOISE)
         if needs:
             return needs
-        may_explore = data.rounds_for(Need.EXPLORATION) < EXPLORING_ROUNDS and not self.cheap
+        may_explore = (
+            data.rounds_for(Need.EXPLORATION) < Stopping.EXPLORING_ROUNDS and not self.cheap
+        )
         if may_explore and len(posterior.suspects):
             return [Need.EXPLORATION]
-        if data.rounds_for(Need.DERIVED) < DERIVED_ROUNDS and not self.rough:
+        if data.rounds_for(Need.DERIVED) < Stopping.DERIVED_ROUNDS and not self.rough:
             errors = state.fit.terms.derived.errors(posterior.draws.core).values()
-            if any(DERIVED_SLACK * self.accuracy < error < np.inf for error in errors):
+            if any(Stopping.DERIVED_SLACK * self.accuracy < error < np.inf for error in errors):
                 return [Need.DERIVED]
         return []
 
     def _seems_noisy(self, history: Sequence[Check]) -> bool:
-        low, high = self.accuracy * np.array(NOISE_SUSPECTED)
+        low, high = self.accuracy * np.array(Stopping.NOISE_SUSPECTED)
         is_stalled = has_stalled(history)
         return is_stalled and Estimate.of(history).misfit > low and history[-1].hold_out.rms < high
 
     def round_size(self, state: PosteriorState, budget: Budget) -> int:
         """The last round is kept small, so that it tests nearly the final fit."""
-        history, left, least = state.history, budget.left, self.dimension + FEWEST_IN_ROUND
-        if history and left < FEWEST_IN_ROUND:
+        history, left, least = state.history, budget.left, self.dimension + Stopping.FEWEST_IN_ROUND
+        if history and left < Stopping.FEWEST_IN_ROUND:
             return 0
         if is_primed(state):
-            least = self.dimension // 2 + FEWEST_IN_ROUND
-        growth = NEAR_GROWTH if history and self.shortfall(history) < NEAR_GOAL else FAR_GROWTH
+            least = self.dimension // 2 + Stopping.FEWEST_IN_ROUND
+        growth = (
+            Stopping.NEAR_GROWTH
+            if history and self.shortfall(history) < Stopping.NEAR_GOAL
+            else Stopping.FAR_GROWTH
+        )
         if self.cheap:
-            least = CHEAP_ROUND + CHEAP_ROUND_PER_TERM * count_monomials(self.dimension, 2)
-            growth = CHEAP_GROWTH
+            least = Stopping.CHEAP_ROUND + Stopping.CHEAP_ROUND_PER_TERM * count_monomials(
+                self.dimension, 2
+            )
+            growth = Stopping.CHEAP_GROWTH
         size = max(least, 2 * round(growth * budget.spent / 2))
         size = self.batch * max(round(size / self.batch), 1)
-        if left < least + FEWEST_IN_ROUND:
+        if left < least + Stopping.FEWEST_IN_ROUND:
             return int(left)
         is_last_but_one = left - least < 1.3 * size and self.batch == 1
         return int(left - least if is_last_but_one else min(size, left))

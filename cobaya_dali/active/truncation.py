@@ -12,17 +12,7 @@ from cobaya_dali.active.seams import Cut
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.tails import hidden_shifts, outwards, past_ends
-
-# A tail is followed while it is above this share of the sample. What lies lower moves no quantile.
-CONTOUR = 0.01
-# The ends of a whole Gaussian sample hide up to this shift in σ, so only larger ones are followed.
-LEAST_SHIFT = 0.05
-# A forced fall in ln P that takes away most of the mass.
-STEEP = 1.0
-# Calls go to these shares of the way to a tail's furthest point. Far ones gain most, but may miss.
-PLACES = np.array([0.5, 0.2, 0.9])
-# That way is at most so many σ long, since the fit drifts off the ridge as it extrapolates.
-FURTHEST = 2.0
+from cobaya_dali.tuning import Covering
 
 
 def truncated_tails(
@@ -35,15 +25,17 @@ def truncated_tails(
     if forced_fall is None:
         return Cut(sample[:0], 0.0)
     unforced = replace(target, logpost=lambda points: target.logpost(points) + forced_fall(points))
-    lowest = float(np.quantile(target.height(sample[::4]), CONTOUR))
-    beyond = past_ends(unforced.in_natural, target.to_natural(sample), lowest, LEAST_SHIFT, rng)
+    lowest = float(np.quantile(target.height(sample[::4]), Covering.CONTOUR))
+    beyond = past_ends(
+        unforced.in_natural, target.to_natural(sample), lowest, Covering.LEAST_SHIFT, rng
+    )
     if not len(beyond):
         return Cut(sample[:0], 0.0)
     beyond = target.from_natural(beyond)
-    beyond = beyond[forced_fall(beyond) > STEEP]
+    beyond = beyond[forced_fall(beyond) > Covering.STEEP]
     shifts, directions, tests = hidden_shifts(sample, beyond), outwards(sample), [sample[:0]]
     for end in np.argsort(-shifts)[: np.count_nonzero(shifts)]:
         past = beyond @ directions[:, end] - (sample @ directions[:, end]).max()
-        wanted = PLACES * min(past.max(), FURTHEST)
+        wanted = Covering.PLACES * min(past.max(), Covering.FURTHEST)
         tests.append(beyond[np.abs(past - wanted[:, None]).argmin(axis=1)])
     return Cut(np.vstack(tests), float(shifts.max()))

@@ -30,23 +30,8 @@ from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
+from cobaya_dali.tuning import Emulation
 from cobaya_dali.verdict.issues import Grounds
-
-# While the theory is still being learnt, terms need only say where the posterior is, to so many σ.
-ROUGH_ACCURACY = 0.3
-# In the end their error is this share of the accuracy, which adds little in quadrature.
-FINAL_SHARE = 0.5
-# Runs for the rough and for the final terms: at least, and for each term of a quadratic.
-ROUGH_RUNS, FINAL_RUNS = (400, 6), (2500, 40)
-# Terms from an earlier emulator serve while they miss so many runs by less than this in χ².
-STALE_RUNS, STALE_MISFIT = 30, 0.8
-# So many more runs test a small false mode, which escapes a random test and which no exact call
-# can mend. A few that are wholly wrong suffice to pass that misfit.
-STALE_STRAYS = 3
-# How an error in the products shows in χ² is not known, so hardly any is small enough to rest at.
-PRODUCTS_ENOUGH = 1e-3
-# An input may be transformed if it keeps its sign at this share of so many draws from the prior.
-ONE_SIGNED_SHARE, ONE_SIGNED_DRAWS = 0.9, 300
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +93,7 @@ class TwoStageFitter:
         return self.second_stage(fit, sample, seed, final=True)
 
     def first_stage(self, training: Training, last: Fit, seed: Seed) -> TwoStageFit:
-        """All that is fitted to calls. The target and the served terms are still the `last` ones."""
+        """All that is fitted to calls. The target and the served terms stay the `last` ones."""
         before = last if isinstance(last, TwoStageFit) else None
         emulator = None
         if self.runs.blank:
@@ -128,7 +113,7 @@ class TwoStageFitter:
         """With new served terms, from a loop that starts where the `last` posterior is."""
         count, (least, each) = (
             len(self.served.likelihoods.columns),
-            FINAL_RUNS if final else ROUGH_RUNS,
+            Emulation.FINAL_RUNS if final else Emulation.ROUGH_RUNS,
         )
         core, training = last.draws.core[-500:], fit.training
         starts = np.vstack(
@@ -139,7 +124,11 @@ class TwoStageFitter:
         objective, first = self.runs.objective(fit.predict, like, starts, budget)
 
         fitter = DirectFitter(self.served.anchored(first.record(), first), like.prior, like.others)
-        accuracy = FINAL_SHARE * self.runs.plan.options.accuracy if final else ROUGH_ACCURACY
+        accuracy = (
+            Emulation.FINAL_SHARE * self.runs.plan.options.accuracy
+            if final
+            else Emulation.ROUGH_ACCURACY
+        )
         goal = PosteriorGoal(Aim(accuracy, count, cheap=True, rough=not final), self.length)
         data, draws = (
             Data(objective.calls, like.prior, self.scales),
@@ -162,12 +151,12 @@ class TwoStageFitter:
             options = last.regression.options
         else:
             prior, rng = runs.prior, seed.rng("signs")
-            drawn = prior.into_bounds(prior.draw(ONE_SIGNED_DRAWS, rng))
+            drawn = prior.into_bounds(prior.draw(Emulation.ONE_SIGNED_DRAWS, rng))
             signs = np.sign(runs.inputs(np.vstack([drawn[prior.allows(drawn)], training.points])))
             shares = np.maximum(np.mean(signs > 0, axis=0), np.mean(signs < 0, axis=0))
-            one_signed = (shares > ONE_SIGNED_SHARE) & ~prior.periods.any()
+            one_signed = (shares > Emulation.ONE_SIGNED_SHARE) & ~prior.periods.any()
             columns, order = np.arange(inputs.shape[1]), self.direct.options.order
-            options = FitOptions(columns, one_signed, order, enough=PRODUCTS_ENOUGH)
+            options = FitOptions(columns, one_signed, order, enough=Emulation.PRODUCTS_ENOUGH)
         values = np.array([call.record()["products"] for call in training.calls])
         options = training.options(options, options.warm)
         fit = fit_products(inputs, training.weights, values, Layout.of(runs), options)
@@ -204,9 +193,14 @@ class TwoStageFitter:
             return False
         core = seed.rng("stale").permutation(last.draws.core)
         cover = Cover(fit.training, core, last.cover.variables)
-        points = np.vstack([core[:STALE_RUNS], core[cover.outside][: STALE_STRAYS * cover.strays]])
+        points = np.vstack(
+            [
+                core[: Emulation.STALE_RUNS],
+                core[cover.outside][: Emulation.STALE_STRAYS * cover.strays],
+            ]
+        )
         terms = self._target(fit).height(points)
         return (
             Errors.between(fit.with_real_likelihoods(points), terms, fit.training.scale).rms
-            < STALE_MISFIT
+            < Emulation.STALE_MISFIT
         )

@@ -18,13 +18,8 @@ from cobaya_dali.fit.data import Data
 from cobaya_dali.fit.fitter import Fit
 from cobaya_dali.posterior.draws import Draws
 from cobaya_dali.posterior.quantiles import Marginals
+from cobaya_dali.tuning import Acquisition
 from cobaya_dali.verdict.issues import Code
-
-# Far out, a fit may be off by so many of its standard errors: the upper confidence bound of
-# Srinivas et al. (2010).
-OPTIMISM = 2.0
-# A point is suspect if it lies deeper than the first, and that bound puts it above the second.
-SUSPECT_DEPTHS = (2.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +82,10 @@ def _suspects(fit: Fit, draws: Draws) -> Array:
     misses = np.abs(distance(fit.held_out) - distance(training.heights)) * training.weights
     misses *= np.sqrt(np.abs(fit.weakest[0].leave_one_out.unexplained))
     noise, expected = np.percentile(misses[training.near], 75), distance(fit.target.height(hot))
-    hoped = expected - OPTIMISM * noise * np.linalg.norm(standard_errors(fit, draws, hot), axis=1)
-    far, near = np.sqrt(1 + np.array(SUSPECT_DEPTHS))
+    hoped = expected - Acquisition.OPTIMISM * noise * np.linalg.norm(
+        standard_errors(fit, draws, hot), axis=1
+    )
+    far, near = np.sqrt(1 + np.array(Acquisition.SUSPECT_DEPTHS))
     rows = np.flatnonzero((hoped < near) & (expected > far))
     # The most hopeful lie where the fit means nothing, and would teach it little.
     return hot[rows[np.argsort(hoped[rows])][len(rows) // 3 :: 3]]

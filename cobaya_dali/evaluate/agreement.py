@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.tuning import Repeats
 
 # The numbers that a call gave, by name; none if it failed.
 Answers = Mapping[str, Array]
@@ -12,28 +13,14 @@ Answers = Mapping[str, Array]
 Repeat = Callable[[int, int], Answers]
 
 LOGLIKES, RESIDUALS = "ln L", "residuals"
-MOST_REPEATS = 3
-# Another processor may change ln L and whitened residuals by this much, which moves no posterior,
-SAME_LOGLIKE = 2e-3
-# and any other number by this share of its size, as single precision does in CAMB;
-SAME_SHARE = 1e-5
-# but by no more than this share of its range among the calls, down to the rounding of doubles.
-SAME_RANGE, ROUNDING = 0.01, 1e-12
-# A difference counts as noise up to so many times the largest that a nudge has made.
-NOISE_MARGIN = 4.0
-# Noise alone needs more nudges than this once in about a thousand times,
-MOST_NUDGES = 6
-# and is as seldom so many times larger than what a single nudge shows.
-HOPELESS = 600.0
-# Calls are repeated down to so far below the best in ln L, and 1 more for each parameter: about
-# 5 σ, which is as far as a posterior rests on them.
-REPEATED_DEPTH = 12.0
 
 
 def well_apart(points: Array, loglikes: Array, count: int, given: Sequence[int] = ()) -> list[int]:
     """Up to `count` rows: those `given` or else the best, then each the farthest from the rest."""
     depths = loglikes.max() - loglikes
-    rows = np.flatnonzero(depths <= max(REPEATED_DEPTH + points.shape[1], np.median(depths)))
+    rows = np.flatnonzero(
+        depths <= max(Repeats.REPEATED_DEPTH + points.shape[1], np.median(depths))
+    )
     z = points / np.maximum(points[rows].std(axis=0), 1e-9 * np.ptp(points, axis=0) + 1e-300)
     chosen = list(given[:count]) or [int(depths.argmin())]
     while len(chosen) < count:
@@ -55,18 +42,22 @@ def change_in(
     """
     noise, made = dict[str, float](), 0
     for index, old in enumerate(known):
-        if made >= MOST_REPEATS:
+        if made >= Repeats.MOST_REPEATS:
             break
         units = {key: _tolerance(key, old, known, (shares or {}).get(key)) for key in old}
         new = repeat(index, 0)
-        for nudges in range(MOST_NUDGES + 1):
+        for nudges in range(Repeats.MOST_NUDGES + 1):
             made += 1
             gaps = _gaps(old, new, units)
-            beyond = [key for key in gaps if gaps[key] > 1 + NOISE_MARGIN * noise.get(key, 0.0)]
+            beyond = [
+                key for key in gaps if gaps[key] > 1 + Repeats.NOISE_MARGIN * noise.get(key, 0.0)
+            ]
             if new and not beyond:
                 break
-            hopeless = not new or any(gaps[key] > HOPELESS * noise.get(key, 0.0) for key in beyond)
-            if nudges == MOST_NUDGES or (nudges and hopeless):
+            hopeless = not new or any(
+                gaps[key] > Repeats.HOPELESS * noise.get(key, 0.0) for key in beyond
+            )
+            if nudges == Repeats.MOST_NUDGES or (nudges and hopeless):
                 return _in_words(beyond[0], old, new) if new else "fails where it answered"
             again = repeat(index, nudges + 1)
             for key, gap in _gaps(new, again, units).items():
@@ -81,13 +72,19 @@ def _tolerance(key: str, own: Answers, known: Sequence[Answers], share: float | 
     alike = np.array([one[key] for one in known if key in one and one[key].shape == values.shape])
     alike = np.where(np.isfinite(alike), alike, 0.0)
     if key == LOGLIKES:
-        return SAME_LOGLIKE * (1 + alike.max(axis=0) - values) + 1e3 * ROUNDING * np.abs(values)
+        return Repeats.SAME_LOGLIKE * (
+            1 + alike.max(axis=0) - values
+        ) + 1e3 * Repeats.ROUNDING * np.abs(values)
     if key.endswith(RESIDUALS):
-        return SAME_LOGLIKE * (1 + np.abs(values))
+        return Repeats.SAME_LOGLIKE * (1 + np.abs(values))
     sizes = np.abs(alike).max(axis=0) + 1e-300
     if share is None:
         varies = _rms(np.ptp(alike, axis=0) / sizes)
-        share = min(SAME_SHARE, SAME_RANGE * varies) if varies > 100 * ROUNDING else SAME_SHARE
+        share = (
+            min(Repeats.SAME_SHARE, Repeats.SAME_RANGE * varies)
+            if varies > 100 * Repeats.ROUNDING
+            else Repeats.SAME_SHARE
+        )
     return share * sizes
 
 

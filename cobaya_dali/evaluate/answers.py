@@ -10,9 +10,7 @@ from cobaya_dali.evaluate.agreement import LOGLIKES, RESIDUALS, Answers
 from cobaya_dali.files.store import Record
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.theories.expanded_theory import slices_of
-
-# A nudge moves a parameter by this share of itself: past every cache, and far below any σ.
-NUDGE = 1e-12
+from cobaya_dali.tuning import Repeats
 
 
 def nudged(point: Array, times: int, prior: Prior) -> Array:
@@ -21,7 +19,7 @@ def nudged(point: Array, times: int, prior: Prior) -> Array:
         return point
     middle = np.array([pdf.median() for pdf in prior.pdfs])
     sizes = np.where(point, np.abs(point), prior.widths)
-    return point + times * NUDGE * sizes * np.where(point > middle, -1, 1)
+    return point + times * Repeats.NUDGE * sizes * np.where(point > middle, -1, 1)
 
 
 def split(vector: Array, layout: Mapping[str, Sequence[int]]) -> dict[str, Array]:

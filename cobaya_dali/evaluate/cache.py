@@ -15,9 +15,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.store import Record, Store
 from cobaya_dali.posterior.prior import Prior
-
-# Records past this total are read back from disk when needed: a small part of a laptop's memory.
-CACHE_BYTES = 200_000_000
+from cobaya_dali.tuning import Resources
 
 # Yields (index, record) for points, in any order. With `True`, the one record also holds what
 # all calls share. A record holds `loglikes` and `seconds`, or `failure`.
@@ -91,7 +89,7 @@ class Cache:
         return [self._answers[_key(point)] for point in points]
 
     def adopt(self, records: Iterable[Record], *, borrowed: bool) -> list[Answer]:
-        """Enter calls that cost nothing: this run's earlier ones, or those `borrowed` of another."""
+        """Enter calls that cost nothing: this run's earlier ones, or `borrowed` ones."""
         new = {_key(r["point"]): r for r in records if _key(r["point"]) not in self._answers}
         adopted = {k: self._answer(r["point"], False, self._upgrade(r)) for k, r in new.items()}
         self._answers |= adopted
@@ -135,7 +133,7 @@ class Cache:
 
     def _kept(self, point: Array, first: bool, record: Record) -> Callable[[], Record]:
         self._bytes += size_of(record)
-        if first or self._bytes < CACHE_BYTES:
+        if first or self._bytes < Resources.CACHE_BYTES:
             return lambda: record
         store = self.store
         if store is None or not store.has(point, first):

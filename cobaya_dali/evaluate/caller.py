@@ -24,10 +24,11 @@ from cobaya_dali.model.internals import state_of
 from cobaya_dali.model.models import forecasts, prior_of
 from cobaya_dali.model.running import Outcome, Runner, reason_for
 from cobaya_dali.model.wiring import Wiring
-from cobaya_dali.theories.choice import MEASURABLE, theories_to_expand
+from cobaya_dali.theories.choice import theories_to_expand
 from cobaya_dali.theories.expanded_theory import ExpandedTheory
 from cobaya_dali.theories.nested import as_json
 from cobaya_dali.theories.recorder import Recorder, Unrecordable, as_numbers, providing
+from cobaya_dali.tuning import Planning
 
 # The vector of a theory's products, from a point and the model's inputs there.
 Predictor = Callable[[Array, Mapping[str, object]], Array]
@@ -222,7 +223,7 @@ class Caller:
 
         costs = totals(outcome.seconds)
         for name, seconds in costs.most_common()[1:]:
-            if seconds > MEASURABLE / 4 and not wiring.is_code(name):
+            if seconds > Planning.MEASURABLE / 4 and not wiring.is_code(name):
                 again = totals(self._runner.run(inputs, wiring.components([name])).seconds)
                 costs[name] = min(seconds, again[name])
         return dict(costs)

@@ -17,15 +17,8 @@ from cobaya_dali.likelihoods.adapters import adapter_for
 from cobaya_dali.model.models import prior_of
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
-from cobaya_dali.theories.choice import MEASURABLE, RUNS_PER_CALL, is_cheap
-
-# The default `max_calls` is a few times what a smooth problem takes: at least the first, and the
-# second for each parameter.
-LEAST_BUDGET, BUDGET_EACH = 300, 50
-# It is also so many calls for each term of a quadratic; more where a call gives a single number.
-ADAPTED_BUDGET, OPAQUE_BUDGET = 3, 8
-# A large `batch` still needs about this many rounds.
-BUDGET_ROUNDS = 10
+from cobaya_dali.theories.choice import is_cheap
+from cobaya_dali.tuning import Planning
 
 
 def check_options(model: Model, options: Options) -> None:
@@ -136,7 +129,9 @@ class Plan:
         if options.route == "theory" or options.expand or old_store:
             return "the store holds them" if old_store else "the options say"
         spared = sum(self.costs.get(name, 0.0) for name in self.theories)
-        if self._seconds(self._servable) > RUNS_PER_CALL / 2 * max(spared, MEASURABLE):
+        if self._seconds(self._servable) > Planning.RUNS_PER_CALL / 2 * max(
+            spared, Planning.MEASURABLE
+        ):
             return None
         if opaque := [name for name in self._servable if name not in self._adapted]:
             return f"no adapter knows {', '.join(opaque)}"
@@ -185,9 +180,15 @@ class Plan:
     def budget(self) -> int | None:
         """The calls for one mode. A Taylor series takes what it needs."""
         options, count = self.options, len(self.columns)
-        each = ADAPTED_BUDGET if all(spec.adapted for spec in self.on_calls) else OPAQUE_BUDGET
-        default = max(LEAST_BUDGET, BUDGET_EACH * count, each * count_monomials(count, 2))
-        default = max(default, BUDGET_ROUNDS * options.batch)
+        each = (
+            Planning.ADAPTED_BUDGET
+            if all(spec.adapted for spec in self.on_calls)
+            else Planning.OPAQUE_BUDGET
+        )
+        default = max(
+            Planning.LEAST_BUDGET, Planning.BUDGET_EACH * count, each * count_monomials(count, 2)
+        )
+        default = max(default, Planning.BUDGET_ROUNDS * options.batch)
         return options.max_calls or (default if options.refine else None)
 
     def in_words(self, workers: int) -> Iterator[str]:

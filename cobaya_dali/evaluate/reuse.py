@@ -10,29 +10,23 @@ from itertools import islice
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.evaluate.agreement import MOST_REPEATS, Answers, change_in, well_apart
+from cobaya_dali.evaluate.agreement import Answers, change_in, well_apart
 from cobaya_dali.evaluate.answers import answers_in, nudged, products_in
 from cobaya_dali.evaluate.cache import Answer, are_filed_within
 from cobaya_dali.evaluate.caller import Caller, Service
 from cobaya_dali.evaluate.earlier import Earlier
 from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.evaluate.plan import Plan
-from cobaya_dali.evaluate.runs import SAME_CHI2, blank_products
+from cobaya_dali.evaluate.runs import blank_products
 from cobaya_dali.evaluate.session import Session
 from cobaya_dali.evaluate.stored import Index
 from cobaya_dali.evaluate.translation import Translation, Unusable
 from cobaya_dali.files.store import Record, Store
 from cobaya_dali.model.start import guessed_steps
 from cobaya_dali.theories.expanded_theory import input_table
+from cobaya_dali.tuning import Planning, Repeats
 
 log = logging.getLogger("dali")
-
-# Calls that are read at a time, and in all: a fit gains little from more, and slows down.
-CHUNK, MOST_BORROWED = 50, 600
-# Under other requests, CAMB's and CLASS's products move by up to this share. The move at one point
-# holds at the others to within the second. With CAMB's highest multipole cut from 2500 to 29, EE
-# has 0.007 and 0.0005.
-RETUNED_SHARE, RETUNED_REST = 0.01, 2e-3
 
 
 class Borrower:
@@ -60,7 +54,7 @@ class Borrower:
         for store in (store for store in run.stores if store.folder.resolve() != own):
             skipped = Counter[str]()
             try:
-                if (room := MOST_BORROWED - len(cache.borrowed)) > 0:
+                if (room := Repeats.MOST_BORROWED - len(cache.borrowed)) > 0:
                     is_same, records = self._records(store, skipped)
                     borrowed += cache.adopt(list(islice(records, room)), borrowed=True)
                     same += [store] * is_same
@@ -119,7 +113,7 @@ class Borrower:
             for i, x in enumerate(points[rows])
             if (key := x[common].tobytes()) in called
         }
-        count = int(min(MOST_REPEATS, len(known) + self._objective.remaining // 2))
+        count = int(min(Repeats.MOST_REPEATS, len(known) + self._objective.remaining // 2))
         if not count:
             raise Unusable("`max_calls` leaves no call to check them")
         chosen = well_apart(points[rows], index.loglikes[rows], count, list(known))
@@ -168,12 +162,12 @@ class Borrower:
             if change := self._change(twins, theirs, ours, shares):
                 raise Unusable(f"the theory {change}")
 
-        require_same(twins, RETUNED_SHARE)
+        require_same(twins, Repeats.RETUNED_SHARE)
         if translation.retuned:
             new, old = ours(self._objective(twins[0][1][None])[0].record()), theirs(twins[0][0])
             for key in (key for key in translation.retuned if key in new):
                 translation.asked(offset)[key][...] = np.nan_to_num(new[key] - old[key])
-            require_same(twins, RETUNED_REST)
+            require_same(twins, Repeats.RETUNED_REST)
         return offset
 
     def _require_same_inputs(self, records: Sequence[Record], points: Array) -> None:
@@ -187,7 +181,10 @@ class Borrower:
         """Recorded products must be all that the likelihoods take from the theory."""
         call = self._first
         (record,) = self._run(call.point[None], call.record()["products"][None])
-        if "failure" in record or 2 * np.abs(record["loglikes"] - call.loglikes).max() > SAME_CHI2:
+        if (
+            "failure" in record
+            or 2 * np.abs(record["loglikes"] - call.loglikes).max() > Planning.SAME_CHI2
+        ):
             raise Unusable("the likelihoods take more from the theory than is recorded")
 
     def _run(self, points: Array, vectors: Array) -> list[Record]:
@@ -229,7 +226,7 @@ class Borrower:
     ) -> Iterator[Record]:
         prior, outputs = self._prior, [f"derived/{n}" for n in self._plan.model.output_params]
         records = (record for record in store.others([]) if "products" in record)
-        while chunk := list(islice(records, CHUNK)):
+        while chunk := list(islice(records, Repeats.CHUNK)):
             points = self._points(np.array([r["point"] for r in chunk]), names, scatter=True)
             allowed = are_filed_within(prior, points)
             skipped["lie outside the prior"] += int((~allowed).sum())

@@ -20,10 +20,7 @@ from cobaya_dali.evaluate.watch import Replan, Watch
 from cobaya_dali.files.store import Record
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.theories.expanded_theory import input_table, input_vector
-
-# Recorded products must give a call's own χ² to within this, which moves no posterior, and this
-# share of its depth.
-SAME_CHI2, SAME_DEPTH = 0.05, 0.01
+from cobaya_dali.tuning import Planning
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +75,7 @@ class Runs:
     def objective(
         self, predict: Predictor | None, like: Objective, starts: Array, budget: int
     ) -> tuple[Objective, Call]:
-        """An objective of runs, with the background of `like`; and the first start that succeeds."""
+        """One of runs, with the background of `like`; and the first start that succeeds."""
 
         def source(points: Sequence[Array], first: bool) -> Iterator[tuple[int, Record]]:
             return enumerate(self.server(self._service(predict), np.array(points), first=first))
@@ -129,7 +126,7 @@ class Runs:
             exact = call.loglikes[self.indices]
             depths = np.abs(exact - best.loglikes[self.indices])
             depths += (call != best) * np.abs(exact) / 100
-            allowed = SAME_CHI2 + SAME_DEPTH * 2 * depths + 1e-4 * np.abs(exact)
+            allowed = Planning.SAME_CHI2 + Planning.SAME_DEPTH * 2 * depths + 1e-4 * np.abs(exact)
             if (wrong := ~(2 * np.abs(found - exact) <= allowed)).any():
                 names = [name for name, bad in zip(self.names, wrong, strict=True) if bad]
                 by = f"is off by {2 * np.abs(found - exact).max():.3g} in chi2"

@@ -9,11 +9,7 @@ from cobaya_dali.evaluate.caller import Caller, Service
 from cobaya_dali.evaluate.workers import Pool
 from cobaya_dali.files.store import Record, has_timed_out, timed_out
 from cobaya_dali.progress import Progress
-
-# Runs in one task of a worker, at most, which hides the cost of sending it.
-RUNS_IN_TASK = 100
-# Each worker gets so many tasks, so that none idles long at the end.
-TASKS_EACH = 4
+from cobaya_dali.tuning import Resources
 
 
 class Server:
@@ -40,9 +36,9 @@ class Server:
         if not (self._held and self._held.serves_for(service, predicting=vectors is None)):
             self._held = service
             pool.everywhere(Caller.serve, service)
-        count = min(TASKS_EACH * pool.size, size) if pool.size > 1 else 1
+        count = min(Resources.TASKS_EACH * pool.size, size) if pool.size > 1 else 1
         # `timeout` is for one run, so each is then a task of its own.
-        count = size if pool.timeout else max(-(-size // RUNS_IN_TASK), count)
+        count = size if pool.timeout else max(-(-size // Resources.RUNS_IN_TASK), count)
         parts = np.array_split(np.arange(size), max(count, 1))
         tasks = [(points[p], first, None if vectors is None else vectors[p], brief) for p in parts]
         answers: dict[int, list[Record]] = {}

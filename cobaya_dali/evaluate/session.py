@@ -34,11 +34,10 @@ from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.progress import Progress
+from cobaya_dali.tuning import Resources
 
 log = logging.getLogger("dali")
 
-# The store must have room for so many calls, which is what a small problem takes.
-EXPECTED_CALLS = 60
 # The methods of a `Caller` that are so many and so cheap that a hanging one is interrupted, if it
 # can be, and does not cost a new process.
 INTERRUPTED = (Caller.run, Caller.loglikes)
@@ -81,7 +80,7 @@ class Session:
                 self._share(answer.record())
                 if store:
                     store.forget_outputs(self.identity)
-                    require_writable(store.folder, EXPECTED_CALLS * size_of(self.shared))
+                    require_writable(store.folder, Resources.EXPECTED_CALLS * size_of(self.shared))
             prove_workers(self.pool, self.model, answer, self.shared)
             return answer
         if not tried:

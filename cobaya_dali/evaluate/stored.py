@@ -11,13 +11,14 @@ from cobaya.model import Model
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate import legacy
-from cobaya_dali.evaluate.agreement import MOST_REPEATS, Answers, change_in, well_apart
+from cobaya_dali.evaluate.agreement import Answers, change_in, well_apart
 from cobaya_dali.evaluate.answers import answers_in, nudged
 from cobaya_dali.evaluate.cache import are_filed_within
 from cobaya_dali.files.paths import require_writable
 from cobaya_dali.files.store import Identity, Record, Store, has_timed_out
 from cobaya_dali.model.models import forecasts, prior_of
 from cobaya_dali.options import Options
+from cobaya_dali.tuning import Repeats
 
 log = logging.getLogger("dali")
 
@@ -124,7 +125,7 @@ class StoreFinder:
             return "the prior excludes them all"
         # A forecast must visit its fiducial anyway, and its first call was there.
         start = np.flatnonzero((index.points == first["point"]).all(axis=1))
-        count = MOST_REPEATS - bool(len(index.failed))
+        count = Repeats.MOST_REPEATS - bool(len(index.failed))
         rows = well_apart(
             index.points, index.loglikes, count, start.tolist() * bool(forecasts(model))
         )

@@ -16,14 +16,13 @@ from cobaya_dali.evaluate.runs import blank_products
 from cobaya_dali.files.store import Record
 from cobaya_dali.theories import boltzmann
 from cobaya_dali.theories.expanded_theory import ExpandedTheory
+from cobaya_dali.tuning import Repeats
 
 # CAMB and CLASS get these from the background alone, whatever else they are asked for.
 BACKGROUND = (
     *("Hubble", "angular_diameter_distance", "comoving_radial_distance", boltzmann.BY_PAIR),
     *("Omega_b", "Omega_cdm", "Omega_nu_massive", "T_cmb"),
 )
-# Lensed B modes come from far higher multipoles: they move by 4 % between limits of 600 and 2500.
-B_MODE_SLACK = 10.0
 
 
 class Unusable(Exception):
@@ -49,7 +48,7 @@ class Translation:
         is_retuned = held["boltzmann"] is not None and _tuning(held) != _tuning(plan.held)
         # The products whose accuracy has followed other requests, and how loosely.
         self.retuned = {
-            key: B_MODE_SLACK if key.endswith("/bb") else 1.0
+            key: Repeats.B_MODE_SLACK if key.endswith("/bb") else 1.0
             for key in self._layout
             if is_retuned and key not in BACKGROUND
         }

@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate.cache import Answer
 from cobaya_dali.files.store import Record
-
-# An adapter may miss -2 ln L by so much, plus that share of its size: rounding, and no more.
-ADAPTER_CHI2, ADAPTER_SHARE = 1e-4, 1e-8
+from cobaya_dali.tuning import Planning
 
 
 @dataclass
@@ -53,7 +51,7 @@ class Watch:
             for name, (expected, size) in self.constants.items() if not answer.failure else ():
                 found, other = record[f"{name}/constant"]
                 mismatch = abs(found - expected)
-                if not mismatch <= ADAPTER_CHI2 + ADAPTER_SHARE * (size + other):
+                if not mismatch <= Planning.ADAPTER_CHI2 + Planning.ADAPTER_SHARE * (size + other):
                     by = f"by {mismatch:.3g}" if mismatch == mismatch else "altogether"
                     raise Replan(
                         f"The adapter of '{name}' misses its -2 ln L {by}, so that likelihood is "

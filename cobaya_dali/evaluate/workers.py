@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from cobaya_dali.errors import DALIError
+from cobaya_dali.tuning import Resources
 
 M = TypeVar("M")
 R = TypeVar("R")
@@ -23,8 +24,6 @@ P = ParamSpec("P")
 Method = Callable[..., Any]
 Task = tuple[Any, ...]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# A task that has not heeded its signal after so long is in compiled code.
-SIGNAL_SECONDS = 1.0
 
 
 class Pool(Generic[M]):
@@ -117,7 +116,7 @@ class ProcessPool(Pool[M]):
         queues = [deque(part) for part in np.array_split(np.arange(len(tasks)), self.size)]
         running: dict[futures.Future[Any], tuple[int, int, float]] = {}
         alarm = self.timeout if method in self._interrupted else None
-        timeout = alarm + SIGNAL_SECONDS if alarm else self.timeout or np.inf
+        timeout = alarm + Resources.SIGNAL_SECONDS if alarm else self.timeout or np.inf
 
         def feed(worker: int) -> None:
             own, longest = queues[worker], max(queues, key=len)

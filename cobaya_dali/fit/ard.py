@@ -20,14 +20,7 @@ from scipy.special import gammaln
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.polynomial import Basis, factor_table, powers_in
-
-# The weakest penalty, relative to the data, that keeps the normal equations definite.
-LOG_VARIANCE_CAP = 28.0
-# The hyperprior of the shared traits: linear terms, curved ones, each further degree, its square,
-# and the count of orderings. The first two are free in effect; higher terms are expected to shrink.
-PENALTY_CENTRE, PENALTY_WIDTHS = (16.0, 9.0, -3.0, 0.0, 1.0), (30.0, 30.0, 5.0, 1.0, 1.0)
-# That of each variable's own traits, about 0: one may curve 20 times more than another, in variance.
-VARIABLE_WIDTH = 3.0
+from cobaya_dali.tuning import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +51,7 @@ class LeaveOneOut:
 
 
 def initial_penalty(variables: int) -> Array:
-    return np.append(PENALTY_CENTRE, np.zeros(2 * variables))
+    return np.append(Selection.PENALTY_CENTRE, np.zeros(2 * variables))
 
 
 def _traits(factors: Array, variables: int) -> Array:
@@ -166,7 +159,9 @@ class MarginalLikelihood:
         if not self._over_calls:
             self._gram, self._projected = self.design.T @ self.design, self.design.T @ data.values
         self._centre = initial_penalty(basis.variables)
-        self._widths = np.append(PENALTY_WIDTHS, np.full(2 * basis.variables, VARIABLE_WIDTH))
+        self._widths = np.append(
+            Selection.PENALTY_WIDTHS, np.full(2 * basis.variables, Selection.VARIABLE_WIDTH)
+        )
 
     def learn(self, start: Array, effort: int) -> Array:
         """A better penalty, from about `effort` trials."""
@@ -182,7 +177,7 @@ class MarginalLikelihood:
     def log_variances(self, penalty: Array) -> tuple[Array, Array]:
         """Each coefficient's log prior variance, smoothly capped, and the slope of the cap."""
         raw = np.maximum(self.traits @ penalty + 2 * np.log(self.norms), -60)
-        capped = -np.logaddexp(-raw, -LOG_VARIANCE_CAP)
+        capped = -np.logaddexp(-raw, -Selection.LOG_VARIANCE_CAP)
         return capped, np.exp(capped - raw)
 
     def solve(self, penalty: Array) -> Solution:

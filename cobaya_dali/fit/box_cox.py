@@ -1,4 +1,4 @@
-"""Box-Cox transforms: a logarithm or a power of a parameter, where a polynomial follows that better."""
+"""Box-Cox transforms: a power or the logarithm of a parameter, where that is fitted better."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,14 +7,11 @@ import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine, Warp
+from cobaya_dali.tuning import Selection
 
 # (power, offset in units of the parameter's median). The offset keeps a logarithm finite at 0.
 TRANSFORMS = ((1.0, 0.0), (0.0, 0.0), (0.0, 0.3), (0.5, 0.0), (-1.0, 0.0), (2.0, 0.0))
 PLAIN, LOGARITHM = 0, 1
-# A transform must lower -2 ln (marginal likelihood) by this much, since several are tried for each parameter.
-TRANSFORM_GAIN = 5.0
-# A parameter that varies by a smaller share of itself looks the same under every transform.
-LEAST_SPREAD = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +30,7 @@ class BoxCox:
         own = points[:, columns]
         middle = np.median(own, axis=0)
         one_signed = (own * middle >= 0).all(axis=0) & allowed[columns]
-        varied = own.std(axis=0) > LEAST_SPREAD * np.abs(middle)
+        varied = own.std(axis=0) > Selection.LEAST_SPREAD * np.abs(middle)
         return cls(columns, points.shape[1], np.where(one_signed & varied, middle, 0.0))
 
     def variables(self, transforms: Array) -> Affine:
@@ -56,13 +53,15 @@ class BoxCox:
             return best
 
         def charged(trial: Array) -> float:
-            return cost(trial) + TRANSFORM_GAIN * np.count_nonzero(trial) ** 0.5
+            return cost(trial) + Selection.TRANSFORM_GAIN * np.count_nonzero(trial) ** 0.5
 
         lowest = charged(best)
         singles = [(np.array([j]), transform) for j in free for transform in range(len(TRANSFORMS))]
         for j, transform in [(free, LOGARITHM), *singles]:
             trial = best.copy()
             trial[j] = transform
-            if (trial != best).any() and (value := charged(trial)) < lowest - TRANSFORM_GAIN / 2:
+            if (trial != best).any() and (
+                value := charged(trial)
+            ) < lowest - Selection.TRANSFORM_GAIN / 2:
                 best, lowest = trial, value
         return best

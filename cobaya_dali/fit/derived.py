@@ -16,14 +16,9 @@ from cobaya_dali.fit.differences import anchored_at
 from cobaya_dali.fit.expansion import Expansion, FitOptions, Regression
 from cobaya_dali.fit.model_selection import best_regression
 from cobaya_dali.fit.training import Training
+from cobaya_dali.tuning import Selection
 
 log = logging.getLogger("dali")
-
-# A derived parameter is spoilt if it is not finite over this share of the posterior: a quantile
-# would then be missing much of its tail.
-UNDEFINED_SHARE = 0.01
-# So many points of a sample give a width to a few percent.
-WIDTH_POINTS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +34,13 @@ class DerivedFit:
     points: Array = field(default_factory=lambda: np.empty(0))
 
     def errors(self, sample: Array) -> dict[str, float]:
-        """In units of each one's width in `sample`; infinite if it is undefined over part of that."""
-        errors, sample = dict.fromkeys(self.finite, np.inf), sample[:WIDTH_POINTS]
+        """In units of each one's width in `sample`; infinite if undefined over part of that."""
+        errors, sample = dict.fromkeys(self.finite, np.inf), sample[: Selection.WIDTH_POINTS]
         for part in self.parts:
             if not (finite := self.finite[part.names[0]]).all():
                 frame = whitening(sample)
                 nearest = KDTree(frame(self.points)).query(frame(sample))[1]
-                if (~finite[nearest]).mean() > UNDEFINED_SHARE:
+                if (~finite[nearest]).mean() > Selection.UNDEFINED_SHARE:
                     continue
             draws = part.values(sample)
             widths = draws.std(axis=0) + 1e-10 * np.abs(draws).max(axis=0) + 1e-300

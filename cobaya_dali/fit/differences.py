@@ -10,11 +10,7 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.blocks import triangle_of
 from cobaya_dali.evaluate.objective import Call
-
-# Differences past this total go to a file.
-DIFFERENCE_BYTES = 100_000_000
-# So many numbers are factorised at a time, which bounds the working memory.
-CHUNK_NUMBERS = 2_000_000
+from cobaya_dali.tuning import Resources
 
 
 class Differences:
@@ -47,7 +43,7 @@ class Differences:
         for call in calls:
             if call not in self._kept and call not in self._places:
                 self._add(call, self._of(call) - self.anchor)
-        width = max(CHUNK_NUMBERS // len(calls), 4 * len(calls))
+        width = max(Resources.CHUNK_NUMBERS // len(calls), 4 * len(calls))
         for start in range(0, len(self.anchor), width):
             anchor = self.anchor[start : start + width]
             chunk = np.empty((len(calls) + 1, len(anchor)))
@@ -61,7 +57,7 @@ class Differences:
             yield chunk
 
     def _add(self, call: Call, difference: Array) -> None:
-        if (len(self._kept) + 1) * difference.nbytes <= DIFFERENCE_BYTES:
+        if (len(self._kept) + 1) * difference.nbytes <= Resources.DIFFERENCE_BYTES:
             self._kept[call] = difference
             return
         if self._file is None:

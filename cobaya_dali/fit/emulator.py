@@ -1,4 +1,4 @@
-"""The emulator of a theory. It fits the products: their logarithms where that is better, each with an equal say."""
+"""The emulator of a theory: a fit of its products or their logarithms, each with an equal say."""
 
 from dataclasses import dataclass, replace
 from math import prod
@@ -15,13 +15,7 @@ from cobaya_dali.fit.differences import anchored_at
 from cobaya_dali.fit.expansion import Expansion, FitOptions, Regression
 from cobaya_dali.fit.model_selection import best_regression
 from cobaya_dali.theories.boltzmann import asked_part
-
-# Directions below this part of a product's variation over the calls are dropped.
-COMPRESSION = 1e-6
-# So many numbers of a long product are enough to choose a fit by.
-VOTERS = 400
-# A logarithm is kept unless its squared error is so many times the plain one's.
-LOG_FAVOUR = 2.0
+from cobaya_dali.tuning import Emulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +37,7 @@ class Layout:
                 asked_part(held["boltzmann"] or {}, key, prod(shape)),
             )
             if not key.startswith("derived/") or key.partition("/")[2] in used:
-                say[asked][:: len(say[asked]) // VOTERS + 1] = 1
+                say[asked][:: len(say[asked]) // Emulation.VOTERS + 1] = 1
             says.append(say / np.sqrt(max(say.sum(), 1)))
         say = np.concatenate(says)
         owners = np.repeat(np.arange(len(says)), list(map(len, says)))
@@ -72,7 +66,7 @@ class ProductFit:
         rows = self.rows
         coefficients = self.fit.coefficients(rows)
         return Polynomial.compressed(
-            self.fit.basis, coefficients, COMPRESSION, _units(rows, self.owners)
+            self.fit.basis, coefficients, Emulation.COMPRESSION, _units(rows, self.owners)
         )
 
 
@@ -136,7 +130,7 @@ def fit_products(
     signs = _signs(values, layout.owners)
     fit = fitted(signs[voters])
     log_errors, kept = errors(fit, signs[voters]), np.ones(layout.owners.max() + 1, dtype=bool)
-    kept[products] = log_errors < LOG_FAVOUR * errors(fit, 0 * signs[voters])
+    kept[products] = log_errors < Emulation.LOG_FAVOUR * errors(fit, 0 * signs[voters])
     if ((fewer := signs * kept[layout.owners]) != signs).any():
         other = fitted(fewer[voters])
         if errors(other, fewer[voters]).sum() < log_errors.sum():

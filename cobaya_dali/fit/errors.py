@@ -8,15 +8,7 @@ from scipy.special import chdtri, ndtri
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.posterior.quantiles import Marginals
-
-# Errors in ln P beyond this all mean the same: wrong.
-LARGEST_ERROR = 5.0
-# An error that all points share moves nothing. Past this size it shows a surrogate gone astray.
-HARMLESS_OFFSET = 0.5
-# Points that matter less than this, all together, have tested nothing.
-LEAST_RELEVANCE = 1.5
-# The share of the likely shifts that the estimate covers.
-CONFIDENCE = 0.7
+from cobaya_dali.tuning import Estimation
 
 
 @cache
@@ -27,7 +19,7 @@ def posterior_edge(dimension: int) -> float:
 
 @dataclass(frozen=True)
 class DepthScale:
-    """Depth is Δχ² from the `peak`, a height, in units of the Δχ² of the 95 % contour, the `edge`."""
+    """Depth is Δχ² from the height `peak`, in units of that of the 95 % contour, the `edge`."""
 
     peak: float
     edge: float
@@ -59,7 +51,11 @@ class Errors:
         order = np.argsort(raw)
         middle = raw[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
         # Clipped before they are centred, errors that are all huge would all be alike.
-        return cls(np.clip(raw - middle, -LARGEST_ERROR, LARGEST_ERROR), weights, float(middle))
+        return cls(
+            np.clip(raw - middle, -Estimation.LARGEST_ERROR, Estimation.LARGEST_ERROR),
+            weights,
+            float(middle),
+        )
 
     @property
     def count(self) -> int:
@@ -69,13 +65,15 @@ class Errors:
     @property
     def typical(self) -> float:
         """In ln P: a mean that heeds large errors, but less than a square would."""
-        sizes = np.minimum(np.abs(self.values + self.offset), LARGEST_ERROR)
+        sizes = np.minimum(np.abs(self.values + self.offset), Estimation.LARGEST_ERROR)
         return float(self.weights @ sizes**1.5 / self.weights.sum()) ** (1 / 1.5)
 
     @property
     def astray(self) -> float:
         """The part of the offset that counts as an error, in ln P."""
-        return float(np.clip(abs(self.offset) - HARMLESS_OFFSET, 0, LARGEST_ERROR))
+        return float(
+            np.clip(abs(self.offset) - Estimation.HARMLESS_OFFSET, 0, Estimation.LARGEST_ERROR)
+        )
 
     @property
     def rms(self) -> float:
@@ -107,7 +105,7 @@ class Sensitivity:
         moves quantiles, and how unsure it is.
         """
         weights = errors.weights
-        if weights.sum() < LEAST_RELEVANCE or len(weights) < 3:
+        if weights.sum() < Estimation.LEAST_RELEVANCE or len(weights) < 3:
             return np.inf
         shares, cubics = weights**2 / (weights**2).sum(), self._cubics(points)
         design = weights[:, None] * (cubics - shares @ cubics)
@@ -126,4 +124,6 @@ class Sensitivity:
         noise = misfits[drawn, None] / rng.chisquare(freedom, (len(drawn), 1))
         jitter = np.sqrt(noise * shrunk[drawn]) * rng.normal(size=shrunk[drawn].shape)
         changes = self._pull @ axes @ (shrunk[drawn] * projected + jitter).T
-        return max(float(np.quantile(self.sample.shifts_of(changes), CONFIDENCE)), errors.astray)
+        return max(
+            float(np.quantile(self.sample.shifts_of(changes), Estimation.CONFIDENCE)), errors.astray
+        )

@@ -1,7 +1,8 @@
 """A polynomial as a linear map from values at the calls; and what a regression starts from.
 
-Values come **anchored**: an array (N + 1, n) holds the differences of n values at N calls from those
-at one anchor, and in its last row the anchor's own. Differences keep their digits in a factorisation.
+Values come **anchored**: an array (N + 1, n) holds the differences of n values at N calls from
+those at one anchor, and in its last row the anchor's own. Differences keep their digits in a
+factorisation.
 """
 
 from dataclasses import dataclass, field

@@ -15,12 +15,7 @@ from cobaya_dali.core.coverage import standardising, whitening
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Basis, Polynomial
 from cobaya_dali.fit.ard import inverse_root
-
-# Starts and bounds of the logarithms: the variances of the noise and of the quadratic, relative to
-# that of the bumps, and the bumps' widths in standard deviations of the calls.
-NOISE, TREND, WIDTH = (-8.0, -22.0, 3.0), (0.0, -10.0, 10.0), (1.0, -1.0, 3.0)
-# Trials of those logarithms, of which each costs the cube of the calls.
-EFFORT = 25
+from cobaya_dali.tuning import BlackBox
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,20 +47,20 @@ def _fitted(frame: Affine, points: Array, weights: Array, values: Array) -> Proc
         root, log_det = inverse_root(kernel * pairs + size * trend, noise)
         inverse = root.T @ root
         pulls = inverse @ target
-        misfit, odd = max(target @ pulls, 1e-300), logs[2:] - WIDTH[0]
+        misfit, odd = max(target @ pulls, 1e-300), logs[2:] - BlackBox.WIDTH[0]
         slopes = inverse - len(z) / misfit * np.outer(pulls, pulls)
         by_width = 2 * rates * np.tensordot(slopes * pairs * kernel**2, squares) + 2 * odd
         gradient = np.array([noise * slopes.trace(), size * np.vdot(slopes, trend), *by_width])
         return len(z) * np.log(misfit) + log_det + odd @ odd, gradient, inverse, pulls
 
-    ranges = np.array([NOISE, TREND, *[WIDTH] * z.shape[1]])
+    ranges = np.array([BlackBox.NOISE, BlackBox.TREND, *[BlackBox.WIDTH] * z.shape[1]])
     logs = minimize(
         lambda logs: solved(logs)[:2],
         ranges[:, 0],
         jac=True,
         method="L-BFGS-B",
         bounds=ranges[:, 1:],
-        options={"maxfun": EFFORT, "ftol": 1e-4},
+        options={"maxfun": BlackBox.EFFORT, "ftol": 1e-4},
     ).x
     cost, _, inverse, pulls = solved(logs)
     coefficients = np.exp(logs[1]) * design.T @ pulls

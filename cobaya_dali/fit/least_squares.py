@@ -1,4 +1,4 @@
-"""Terms for Gaussian likelihoods: a regression of their residuals, in the form that predicts best."""
+"""Terms for Gaussian likelihoods: a regression of their residuals, in the best form."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -13,12 +13,7 @@ from cobaya_dali.fit.part import Part
 from cobaya_dali.fit.residuals import Residuals, cheapest_of_best, forms_to_try, joined
 from cobaya_dali.fit.training import Training
 from cobaya_dali.progress import fired
-
-# A form whose error is so many times the best one's sits out the next fits, to save their time,
-# but for every third.
-HOPELESS_FORM, FORM_RETRY = 5.0, 3
-# Forms whose errors in ln P differ by less than this are as good as each other.
-SAME_FORM = 0.003
+from cobaya_dali.tuning import Selection
 
 
 def fit_least_squares(
@@ -28,7 +23,7 @@ def fit_least_squares(
     form: str,
     last: Part | None,
 ) -> Part:
-    """Likelihoods of the same parameters are fitted together, so that their terms merge into one."""
+    """Likelihoods of the same parameters are fitted together, so that their terms merge."""
     calls, indices = training.calls, [one.index for one in likelihoods]
     exact = np.array([call.loglikes[indices].sum() for call in calls])
 
@@ -40,8 +35,8 @@ def fit_least_squares(
 
     forms = forms_to_try(likelihoods, form)
     known, warm, age = (last.form_errors, dict(last.warm), last.age + 1) if last else ({}, {}, 1)
-    if age % FORM_RETRY and set(known) == set(forms):
-        forms = [f for f in forms if known[f] <= HOPELESS_FORM * min(known.values())]
+    if age % Selection.FORM_RETRY and set(known) == set(forms):
+        forms = [f for f in forms if known[f] <= Selection.HOPELESS_FORM * min(known.values())]
         if len(forms) < len(known):
             fired("hopeless form", "Only the forms %s are tried.", forms)
     fits: dict[str, Regression] = {}
@@ -57,7 +52,7 @@ def fit_least_squares(
             )
             fits, warm[kind] = fits | dict.fromkeys(group, fit), fit.options.warm
     errors = {form: error([form], fits[form].leave_one_out) for form in forms}
-    best = fits[form := cheapest_of_best(errors, SAME_FORM)]
+    best = fits[form := cheapest_of_best(errors, Selection.SAME_FORM)]
     return Part(
         terms={one.name: one.term(form, best, calls) for one in likelihoods},
         form=form,

@@ -25,31 +25,7 @@ from cobaya_dali.fit.box_cox import BoxCox
 from cobaya_dali.fit.expansion import FitOptions, Regression, WarmStart
 from cobaya_dali.fit.sigmoids import guess_sigmoid, tune_sigmoids
 from cobaya_dali.progress import fired
-
-# Higher orders need more calls than a run has, and swing between them.
-MAX_AUTO_ORDER = 8
-# Monomials for a few hundred calls, and for the thousands of runs that a likelihood can have.
-USUAL_MONOMIALS, MOST_MONOMIALS = 330, 2000
-# A higher order must beat a lower one by this factor, since it extrapolates worse.
-ORDER_GAIN = 0.9
-# Above order 4 it must do so by this factor more, for each false mode that a fit has grown.
-FALSE_MODE_GAIN = 0.8
-# Each sigmoid is one more variable, and two hold both sides of a kink or a cliff.
-MAX_SIGMOIDS = 2
-# One is tried if it removes this share of the misfit, and kept if the error falls to that share.
-SIGMOID_SHARE, SIGMOID_GAIN = 0.3, 0.7
-# Tuning one solves the regression a hundred times, which takes too long with more than these.
-SIGMOID_MONOMIALS, SIGMOID_CALLS = 250, 500
-# Calls for each variable before a sigmoid is sought anywhere, and before one is tried at an edge.
-GUESS_CALLS, EDGE_CALLS = 10, 5
-# The first slope of a sigmoid at an edge, in inverse standard deviations of the calls.
-EDGE_SLOPE = 6.0
-# Transforms are compared on so many calls and monomials at most.
-TRANSFORM_CALLS, TRANSFORM_MONOMIALS = 400, 130
-# Trials of a penalty that is learnt anew, and of one that an earlier fit left.
-COLD_EFFORT, WARM_EFFORT = 25, 10
-# Log variances of linear and curved terms that can cancel to the width of a very thin ridge.
-WEAK_PENALTY = 22.0
+from cobaya_dali.tuning import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +92,14 @@ class _Search:
         if best.error > self._options.enough / 10 and self._calls > count_monomials(self._count, 1):
             best = self._retransformed(best)
         latest, sigmoids = best, list[Affine]()
-        while len(sigmoids) < MAX_SIGMOIDS and best.error > self._options.enough:
-            if self._calls > SIGMOID_CALLS or not (sigmoids := self._one_more(sigmoids, latest)):
+        while len(sigmoids) < Selection.MAX_SIGMOIDS and best.error > self._options.enough:
+            if self._calls > Selection.SIGMOID_CALLS or not (
+                sigmoids := self._one_more(sigmoids, latest)
+            ):
                 break
             self._tried = reduce(Affine.beside, sigmoids).after(self._transform)
             latest = self._over_orders(sigmoids, self._orders_to_try(len(sigmoids)))
-            if latest.error > SIGMOID_GAIN * best.error:
+            if latest.error > Selection.SIGMOID_GAIN * best.error:
                 break
             fired(
                 "sigmoid", "One more lowers the error from %.3g to %.3g.", best.error, latest.error
@@ -134,18 +112,20 @@ class _Search:
         lowest = max(
             self._options.lowest_order, 2 if sigmoids else 1, self._orders.get(sigmoids, 0) - 1
         )
-        return list(range(lowest, MAX_AUTO_ORDER + 1))
+        return list(range(lowest, Selection.MAX_AUTO_ORDER + 1))
 
     def _retransformed(self, present: _Trial) -> _Trial:
-        """The fit under other transforms, if the evidence and the leave-one-out error prefer them."""
+        """The fit under other transforms, if both the evidence and cross-validation prefer them."""
         before, count = self._transforms, self._count
-        rows = slice(None, None, -(-self._calls // TRANSFORM_CALLS))
+        rows = slice(None, None, -(-self._calls // Selection.TRANSFORM_CALLS))
         points, weights, values = (
             part[rows] for part in (self._whole.points, self._whole.weights, self._whole.values)
         )
         principal = np.count_nonzero(present.basis.frame.matrix) > count
         order = max(present.basis.order, 2)
-        model = self._basis(present.basis.frame, [], order, present.penalty, TRANSFORM_MONOMIALS)
+        model = self._basis(
+            present.basis.frame, [], order, present.penalty, Selection.TRANSFORM_MONOMIALS
+        )
         traits = None
 
         def cost(transforms: Array) -> float:
@@ -173,7 +153,7 @@ class _Search:
         """The tuned `sigmoids` and one more, or none if no further sigmoid promises a gain."""
         variables, (standard, white) = self._count + len(sigmoids) + 1, self._frames
         sizes = {k: count_monomials(variables, k) for k in (2, 3, 4)}
-        if sizes[2] > SIGMOID_MONOMIALS:
+        if sizes[2] > Selection.SIGMOID_MONOMIALS:
             return []
         starts = [[*sigmoids, sigmoid] for sigmoid in self._guesses(present, first=not sigmoids)]
         earlier = self._options.warm and self._options.warm.sigmoids
@@ -181,7 +161,9 @@ class _Search:
             arguments = self._linear(earlier(self._whole.points)[:, len(sigmoids) :][:, :1])
             starts.append([*sigmoids, *arguments])
         order = max(
-            k for k, n in sizes.items() if k == 2 or n <= min(SIGMOID_MONOMIALS, 3 * self._calls)
+            k
+            for k, n in sizes.items()
+            if k == 2 or n <= min(Selection.SIGMOID_MONOMIALS, 3 * self._calls)
         )
         bases = [Basis(reduce(Affine.beside, s, standard), order, len(s)) for s in starts]
         if not bases:
@@ -189,22 +171,22 @@ class _Search:
         return _columns(tune_sigmoids(bases, self._data, white, 1 / np.diag(standard.matrix)))
 
     def _guesses(self, present: _Trial, *, first: bool) -> list[Affine]:
-        """Sigmoids at the prior's edges; and, given enough calls, where the `present` fit is worst."""
+        """At the prior's edges; and, given enough calls, where the `present` fit is worst."""
         found, edges, white = list[Affine](), self._options.edges, self._frames[1]
-        if first and edges is not None and self._calls >= EDGE_CALLS * (self._count + 1):
+        if first and edges is not None and self._calls >= Selection.EDGE_CALLS * (self._count + 1):
             spread = edges[self._whole.weights >= np.median(self._whole.weights)].std(axis=0)
-            found += self._linear(EDGE_SLOPE * edges / spread)[:MAX_SIGMOIDS]
+            found += self._linear(Selection.EDGE_SLOPE * edges / spread)[: Selection.MAX_SIGMOIDS]
             fired("edge sigmoid", "One is tried along the end of an external prior.")
-        if self._calls >= GUESS_CALLS * (self._count + 1):
+        if self._calls >= Selection.GUESS_CALLS * (self._count + 1):
             leftover = present.held_out.leftover(np.eye(self._calls))
             guesses = [
                 guess_sigmoid(white, self._data, leftover, tilted) for tilted in (False, True)
             ]
-            found += [sigmoid for sigmoid, share in guesses if share > SIGMOID_SHARE]
+            found += [sigmoid for sigmoid, share in guesses if share > Selection.SIGMOID_SHARE]
         return found
 
     def _linear(self, arguments: Array) -> list[Affine]:
-        """For each column of `arguments` at the calls, the nearest linear function in the transform."""
+        """The nearest linear function of the variables to each column of `arguments` (N, k)."""
         white, weights = self._frames[1], self._data.weights[:, None]
         design = np.column_stack([white(self._data.points), np.ones(self._calls)])
         slopes = np.linalg.lstsq(design * weights, arguments * weights, rcond=None)[0]
@@ -213,15 +195,27 @@ class _Search:
     def _over_orders(self, sigmoids: list[Affine], orders: list[int]) -> _Trial:
         """Raise the order in both frames, until two orders in a row bring nothing."""
         options, keys = self._options, [(len(sigmoids), axes) for axes in (0, 1)]
-        effort = WARM_EFFORT if keys[1] in self._penalties else COLD_EFFORT
+        effort = Selection.WARM_EFFORT if keys[1] in self._penalties else Selection.COLD_EFFORT
         start = initial_penalty(self._count + len(sigmoids))
         penalties = [self._penalties.get(key, start) for key in keys]
         if options.stuck:
-            start[:2], penalties, effort = WEAK_PENALTY, [start, start], COLD_EFFORT
-        most = int(np.clip(self._calls // 3, min(3 * self._calls, USUAL_MONOMIALS), MOST_MONOMIALS))
+            start[:2], penalties, effort = (
+                Selection.WEAK_PENALTY,
+                [start, start],
+                Selection.COLD_EFFORT,
+            )
+        most = int(
+            np.clip(
+                self._calls // 3,
+                min(3 * self._calls, Selection.USUAL_MONOMIALS),
+                Selection.MOST_MONOMIALS,
+            )
+        )
         best: _Trial | None = None
         for order in orders:
-            gain = ORDER_GAIN * (FALSE_MODE_GAIN**options.false_modes if order > 4 else 1)
+            gain = Selection.ORDER_GAIN * (
+                Selection.FALSE_MODE_GAIN**options.false_modes if order > 4 else 1
+            )
             bar = gain * best.error if best else np.inf
             for axes, frame in enumerate(self._frames[: min(order, self._count, 2)]):
                 basis = self._basis(frame, sigmoids, order, penalties[axes], most)
@@ -233,7 +227,7 @@ class _Search:
             assert best is not None
             if best.basis.order == order > 1:
                 self._penalties |= dict(zip(keys, penalties, strict=True))
-            patience = 1 if self._calls > SIGMOID_CALLS else 2
+            patience = 1 if self._calls > Selection.SIGMOID_CALLS else 2
             if order - best.basis.order == patience or best.error < options.enough / 10:
                 break
         assert best is not None

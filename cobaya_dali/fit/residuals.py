@@ -28,11 +28,7 @@ from cobaya_dali.fit.differences import Differences
 from cobaya_dali.fit.expansion import Expansion
 from cobaya_dali.likelihoods.moments import observed_in
 from cobaya_dali.options import FORMS
-
-# Past this cost for a point, sampling the resummed form takes too long to be chosen unasked.
-AFFORDABLE = 5_000_000
-# A cheaper form may have so many times the error of the best, which a few calls cannot tell apart.
-FORM_FAVOUR = 1.3
+from cobaya_dali.tuning import Selection
 
 
 class Residuals:
@@ -62,7 +58,7 @@ class Residuals:
 
     def affordable(self, form: str) -> bool:
         resummed = form == "resummed" and self.frame is not None
-        return not resummed or resummed_cost(self._data) < AFFORDABLE
+        return not resummed or resummed_cost(self._data) < Selection.AFFORDABLE
 
     def differences(self, form: str) -> Differences:
         """The residuals that `form` expands."""
@@ -170,5 +166,5 @@ def forms_to_try(likelihoods: Sequence[Residuals], form: str) -> list[str]:
 
 def cheapest_of_best(errors: dict[str, float], negligible: float) -> str:
     """The first form whose error in ln P is about as low as any."""
-    bar = FORM_FAVOUR * min(errors.values()) + negligible
+    bar = Selection.FORM_FAVOUR * min(errors.values()) + negligible
     return next(form for form, error in errors.items() if error <= bar)

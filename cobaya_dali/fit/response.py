@@ -15,12 +15,7 @@ from cobaya_dali.fit.expansion import Expansion, Regression
 from cobaya_dali.fit.residuals import Residuals
 from cobaya_dali.fit.training import Training
 from cobaya_dali.likelihoods.adapters import Adapter
-
-# A response of more numbers for each call is left out, to keep the file small.
-LARGEST_RESPONSE = 20_000
-# A bias is quoted to two digits, so its fit may be off by the first share, and its compression by
-# the second.
-RESPONSE_ERROR, RESPONSE_COMPRESSION = 0.05, 1e-3
+from cobaya_dali.tuning import Selection
 
 
 def response_of(
@@ -32,11 +27,11 @@ def response_of(
 ) -> Response | None:
     if residuals.frame is None:
         rows = residuals.differences("paper")
-        if len(rows.anchor) > LARGEST_RESPONSE:
+        if len(rows.anchor) > Selection.LARGEST_RESPONSE:
             return None
         pulls = adapter.pulls(fit.coefficients(rows.whole(calls)), residuals.first)
         return None if pulls is None else Response(Polynomial(fit.basis, pulls))
-    if residuals.frame.lower.size > LARGEST_RESPONSE:
+    if residuals.frame.lower.size > Selection.LARGEST_RESPONSE:
         return None
     data, means, precisions = residuals.frame.observed, [], []
     for mean, covariance in map(residuals.moments, calls):
@@ -47,9 +42,9 @@ def response_of(
     def expanded(values: Array) -> Polynomial:
         if training and isinstance(fit, Regression):
             warm = None if fit.options.order else fit.options.warm
-            options = replace(fit.options, order=None, enough=RESPONSE_ERROR, warm=warm)
+            options = replace(fit.options, order=None, enough=Selection.RESPONSE_ERROR, warm=warm)
             points, weights = training.points, training.weights
-            return fit_columns(points, weights, values, options, RESPONSE_COMPRESSION)[0]
+            return fit_columns(points, weights, values, options, Selection.RESPONSE_COMPRESSION)[0]
         coefficients = fit.coefficients(anchored_at(values, 0))
         return Polynomial.compressed(fit.basis, coefficients, 1e-9, units_of(values))
 

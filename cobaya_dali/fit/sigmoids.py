@@ -16,15 +16,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Basis, exponents
 from cobaya_dali.fit.ard import MarginalLikelihood, Weighted, initial_penalty
-
-# A guess starts at so many of the calls that are fitted worst.
-STARTS = 6
-# The steepest guess, in inverse standard deviations of the calls.
-STEEPEST = 12.0
-# The expected slope of a sigmoid along a standardised parameter. The prior favours zeros.
-SIGMOID_SLOPE = 4.0
-# Trials that each start gets, and that the best of them then gets.
-FIRST_EFFORT, FINAL_EFFORT = 20, 50
+from cobaya_dali.tuning import Sigmoids
 
 
 def guess_sigmoid(
@@ -54,10 +46,10 @@ def guess_sigmoid(
 
     # Start with walls at the calls that are fitted worst, and with some through the middle.
     starts = list(3 * np.eye(z.shape[1])[:-1][-3:])
-    for worst in z[np.argsort(-np.square(residuals).sum(axis=1))[:STARTS], :-1]:
+    for worst in z[np.argsort(-np.square(residuals).sum(axis=1))[: Sigmoids.STARTS], :-1]:
         distance = np.linalg.norm(worst) + 1e-9
         starts.append(3 * np.append(worst / distance, -distance))
-    bounds = [(-STEEPEST, STEEPEST)] * (z.shape[1] - 1) + [(None, None)]
+    bounds = [(-Sigmoids.STEEPEST, Sigmoids.STEEPEST)] * (z.shape[1] - 1) + [(None, None)]
     trials = [
         minimize(
             loss,
@@ -78,9 +70,9 @@ def tune_sigmoids(starts: Sequence[Basis], data: Weighted, white: Affine, sizes:
 
     `white` whitens the points, and `sizes` are the parameters' standard deviations.
     """
-    trials = [_tuned(basis, None, FIRST_EFFORT, data, white, sizes) for basis in starts]
+    trials = [_tuned(basis, None, Sigmoids.FIRST_EFFORT, data, white, sizes) for basis in starts]
     basis, penalty, _ = min(trials, key=lambda trial: trial[2])
-    frame = _tuned(basis, penalty, FINAL_EFFORT, data, white, sizes)[0].frame
+    frame = _tuned(basis, penalty, Sigmoids.FINAL_EFFORT, data, white, sizes)[0].frame
     return Affine(frame.matrix[:, -basis.ramps :], frame.shift[-basis.ramps :])
 
 
@@ -93,7 +85,10 @@ def _tuned(
     z = np.column_stack([white(data.points), np.ones(len(data.points))])
     start = np.linalg.lstsq(z, basis.frame(data.points)[:, count:], rcond=None)[0]
     powers = exponents(basis.variables, basis.order)[:, count:]
-    first, standard = MarginalLikelihood(basis, data), white.matrix * sizes[:, None] / SIGMOID_SLOPE
+    first, standard = (
+        MarginalLikelihood(basis, data),
+        white.matrix * sizes[:, None] / Sigmoids.SIGMOID_SLOPE,
+    )
 
     def sigmoids_at(numbers: Array) -> tuple[Array, Affine]:
         slopes = numbers[: start.size].reshape(start.shape)
@@ -113,7 +108,7 @@ def _tuned(
         return value + 2 * rounded.sum(), np.append(by_slopes, by_penalty)
 
     if penalty is None:
-        penalty = first.learn(initial_penalty(basis.variables), FIRST_EFFORT)
+        penalty = first.learn(initial_penalty(basis.variables), Sigmoids.FIRST_EFFORT)
     options = {"maxfun": effort, "ftol": 1e-4}
     best = minimize(loss, np.append(start, penalty), jac=True, method="L-BFGS-B", options=options)
     moved = replace(basis, frame=plain.beside(sigmoids_at(best.x)[1]))

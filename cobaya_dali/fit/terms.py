@@ -24,12 +24,7 @@ from cobaya_dali.fit.training import Training
 from cobaya_dali.likelihoods.adapters import Adapter
 from cobaya_dali.posterior.peak import curvature_at
 from cobaya_dali.posterior.prior import Prior
-
-# A saved likelihood is trusted past its worst call by this share of the calls' range in χ², as
-# its region is past the outermost.
-HEADROOM = 0.5
-# A leave-one-out error in ln P of this share of the accuracy is too small to be worth a richer fit.
-ENOUGH_SHARE = 0.4
+from cobaya_dali.tuning import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +49,10 @@ class TermFitter:
         return cls(
             Likelihoods(specs),
             FitOptions(
-                plan.columns, one_signed, order, enough=ENOUGH_SHARE * plan.options.accuracy
+                plan.columns,
+                one_signed,
+                order,
+                enough=Selection.ENOUGH_SHARE * plan.options.accuracy,
             ),
             plan.options.form,
             wiring.outputs(components),
@@ -169,7 +167,7 @@ class Terms:
                 chi2 = np.array([-2 * call.loglikes[spec.index] for call in self.calls])[
                     training.near
                 ]
-                ceiling = float(chi2.max() + HEADROOM * np.ptp(chi2) + 1)
+                ceiling = float(chi2.max() + Selection.HEADROOM * np.ptp(chi2) + 1)
             if spec.adapted:
                 fit = next(part.fit for part in self.parts if spec.name in part.terms)
                 own = likelihoods.residuals[spec.name]

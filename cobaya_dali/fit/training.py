@@ -17,23 +17,11 @@ from cobaya_dali.fit.errors import DepthScale, Errors
 from cobaya_dali.fit.expansion import FitOptions, WarmStart
 from cobaya_dali.fit.walls import Walls, prior_edges
 from cobaya_dali.progress import fired
-
-# A call's weight is a half at so many times the posterior's edge: the 99 % contour still counts.
-HALF_WEIGHT_DEPTH = 1.5
-# Calls with this weight, about 8 edges deep, still shape a fit, and so vouch for their place.
-NEAR_WEIGHT = 0.15
-# A weight of this over the root of its depth keeps a deep call's residual from fading away.
-STUCK_WEIGHT = 0.1
-# Calls within this share of a step of Δχ² = 1 count as one, or they would pass for proof of no noise.
-CLUSTER = 0.1
-# A value only marks a forbidden region if it is this deep, or recurs exactly and is that deep.
-MARKER_DEPTH, RECURRING_DEPTH = 1e11, 10.0
-# A call this deep may be a marker that was not recognised, so it does not hold a wall back.
-DOUBTFUL_DEPTH = 30.0
+from cobaya_dali.tuning import Weighting
 
 
 def weight_at(depths: Array) -> Array:
-    return 1 / (1 + depths / HALF_WEIGHT_DEPTH)
+    return 1 / (1 + depths / Weighting.HALF_WEIGHT_DEPTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +50,7 @@ class Training:
         markers = _markers(data, scale)
         good = [call for call in data.calls if not call.failure and call not in markers]
         depths = scale.depth(heights_of(good))
-        sure = depths <= max(DOUBTFUL_DEPTH, np.sort(depths)[: count + 2][-1])
+        sure = depths <= max(Weighting.DOUBTFUL_DEPTH, np.sort(depths)[: count + 2][-1])
         # Walls around so few calls would leave no volume.
         bad = _unexplained(data, markers) if sure.sum() > count else []
         walls = Walls.between(points_of(good)[sure], points_of(bad), rng)
@@ -88,14 +76,14 @@ class Training:
     @cached_property
     def weights(self) -> Array:
         depths = self.scale.depth(self.heights)
-        least = STUCK_WEIGHT / np.sqrt(1 + depths) * (self.drawn & self.stuck)
+        least = Weighting.STUCK_WEIGHT / np.sqrt(1 + depths) * (self.drawn & self.stuck)
         return np.maximum(weight_at(depths), np.maximum(least, 1e-12))
 
     @cached_property
     def near(self) -> Array:
         """The calls that shape a fit, as opposed to those that it barely heeds."""
         fewest = min(len(self.calls), 2 * self.points.shape[1] + 2)
-        return self.weights >= min(NEAR_WEIGHT, np.sort(self.weights)[-fewest])
+        return self.weights >= min(Weighting.NEAR_WEIGHT, np.sort(self.weights)[-fewest])
 
     def region(self, variables: Callable[[Array], Array]) -> Coverage:
         """That which the calls span, in these `variables`."""
@@ -112,7 +100,7 @@ def unclustered(calls: Sequence[Call], drawn: Collection[Call], scales: Array) -
     kept, probes = [], np.empty((0, len(scales)))
     for call in calls:
         if call not in drawn:
-            if (np.abs(probes - call.point) < CLUSTER * scales).all(axis=1).any():
+            if (np.abs(probes - call.point) < Weighting.CLUSTER * scales).all(axis=1).any():
                 continue
             probes = np.vstack([probes, call.point])
         kept.append(call)
@@ -138,7 +126,7 @@ def _markers(data: Data, scale: DepthScale) -> set[Call]:
         [
             (j, value)
             for j, value in enumerate(call.loglikes.tolist())
-            if 2 * (best[j] - value) > RECURRING_DEPTH * scale.edge
+            if 2 * (best[j] - value) > Weighting.RECURRING_DEPTH * scale.edge
         ]
         for call in calls
     ]
@@ -146,7 +134,7 @@ def _markers(data: Data, scale: DepthScale) -> set[Call]:
     markers = {
         call
         for call, pairs, depth in zip(calls, deep, scale.depth(heights_of(calls)), strict=True)
-        if depth > MARKER_DEPTH or any(counts[pair] > 1 for pair in pairs)
+        if depth > Weighting.MARKER_DEPTH or any(counts[pair] > 1 for pair in pairs)
     }
     if markers:
         fired("markers", "%d calls with huge values count as failures.", len(markers))

@@ -15,15 +15,7 @@ from cobaya_dali.core.coverage import standardising, whitening
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.quantiles import Marginals
-
-# Failures that no one wall explains are halved so many times: enough for 16 faces of a curved one.
-SPLITS = 4
-# Walls that fit the calls equally well. Their disagreement is the error, and says where to ask.
-COMMITTEE, TURNS = 24, 60
-# The far side of a wall is tested by moves of this share of the distance between two samples.
-CROSSING = 0.5
-# Moves that look for the edge of an external prior, and halvings of those that cross it.
-EDGE_MOVES, EDGE_HALVINGS = 600, 5
+from cobaya_dali.tuning import Feasibility
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +42,11 @@ class Walls:
             if (normal := _separating(allowed, failed[rows])) is not None:
                 planes.append(_committee(np.vstack([-allowed, failed[rows]]), normal, rng))
                 left &= failed @ planes[-1].mean(axis=0) <= 0
-            elif splits < SPLITS and len(rows) > 1:
+            elif splits < Feasibility.SPLITS and len(rows) > 1:
                 waiting += [(half, splits + 1) for half in _halves(rows, failed[rows, :-1])]
-        stacked = np.reshape(planes, (len(planes), COMMITTEE, allowed.shape[1])).swapaxes(0, 1)
+        stacked = np.reshape(
+            planes, (len(planes), Feasibility.COMMITTEE, allowed.shape[1])
+        ).swapaxes(0, 1)
         return cls(frame, stacked, bad[left])
 
     @property
@@ -75,14 +69,14 @@ class Walls:
         if not self.planes.size:
             return 0.0
         votes = self.votes(sample.points)
-        strict = votes[np.argsort(votes.sum(axis=1))[int(0.85 * COMMITTEE)]]
+        strict = votes[np.argsort(votes.sum(axis=1))[int(0.85 * Feasibility.COMMITTEE)]]
         return 1.5 * sample.shift(np.where(strict, -np.inf, 0.0))
 
     def crossings(
         self, sample: Array, prior: Prior, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Where short moves from `sample` end beyond a wall, and which of its points made them."""
-        moved = short_moves(sample, CROSSING, rng)
+        moved = short_moves(sample, Feasibility.CROSSING, rng)
         crossed = self.excludes(moved) & prior.allows(moved)
         return moved[crossed], crossed
 
@@ -97,12 +91,12 @@ class Walls:
 def prior_edges(prior: Prior, near: Array) -> Affine | None:
     """The planes at which an external prior ends, if it does so among the points `near`."""
     rng = np.random.default_rng(0)
-    inside = rng.choice(near, EDGE_MOVES)
+    inside = rng.choice(near, Feasibility.EDGE_MOVES)
     outside = np.clip(short_moves(inside, 1.0, rng), prior.lower, prior.upper)
     if (crossed := ~prior.allows(outside)).sum() < 3 * near.shape[1]:
         return None
     inside, outside = inside[crossed], outside[crossed]
-    for _ in range(EDGE_HALVINGS):
+    for _ in range(Feasibility.EDGE_HALVINGS):
         allowed = prior.allows(middle := (inside + outside) / 2)[:, None]
         inside, outside = np.where(allowed, middle, inside), np.where(allowed, outside, middle)
     return next(iter(Walls.between(np.vstack([near, inside]), outside, rng).maps), None)
@@ -137,13 +131,13 @@ def _committee(rows: Array, normal: Array, rng: np.random.Generator) -> Array:
     rows, start = rows[:, used], normal[used] / np.linalg.norm(normal[:-1])
     # Only the offset and the tilt are free: a plane's scale means nothing.
     free = np.linalg.svd(np.append(start[:-1], 0)[None])[2][1:]
-    planes = np.tile(start, (COMMITTEE, 1))
-    for turn in range(TURNS):
+    planes = np.tile(start, (Feasibility.COMMITTEE, 1))
+    for turn in range(Feasibility.TURNS):
         margins = np.maximum(planes @ rows.T, 1e-12)
         if turn % 15 == 0:
             stiff = rows @ free.T / margins.mean(axis=0)[:, None]
             _, sizes, axes = np.linalg.svd(np.vstack([stiff, np.eye(len(free))]), False)
-        moves = rng.normal(size=(COMMITTEE, len(free))) @ (axes / sizes[:, None]) @ free
+        moves = rng.normal(size=(Feasibility.COMMITTEE, len(free))) @ (axes / sizes[:, None]) @ free
         rates = moves @ rows.T / margins
         least = np.linalg.norm(moves, axis=1) / 3
         low, high = (
@@ -152,7 +146,7 @@ def _committee(rows: Array, normal: Array, rng: np.random.Generator) -> Array:
         )
         trials = planes + rng.uniform(low, high)[:, None] * moves
         planes = np.where(np.linalg.norm(trials[:, :-1], axis=1, keepdims=True) < 2, trials, planes)
-    whole = np.zeros((COMMITTEE, len(normal)))
+    whole = np.zeros((Feasibility.COMMITTEE, len(normal)))
     whole[:, used] = planes / np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
     return whole
 

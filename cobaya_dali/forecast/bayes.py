@@ -8,8 +8,7 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded
 from cobaya_dali.posterior.evidence import Evidence, total
 from cobaya_dali.posterior.log_z import evidence_from
-from cobaya_dali.posterior.sampling import DEFAULT_ESS
-from cobaya_dali.verdict.extrapolation import OUTSIDE_WARNING
+from cobaya_dali.tuning import MCMC, Covering
 
 log = logging.getLogger("dali")
 
@@ -23,7 +22,7 @@ def evidence(surrogate: Source, *, seed: int = 0) -> Evidence:
     Where that error has no bound, a `DALIError` says why.
     """
     surrogate, rng = loaded(surrogate), np.random.default_rng(seed)
-    chains, integrals = chains_by_mode(surrogate, DEFAULT_ESS // 2, rng)
+    chains, integrals = chains_by_mode(surrogate, MCMC.DEFAULT_ESS // 2, rng)
     found, masses = total(integrals)
     outside = float(masses @ [surrogate.outside(chain.points).mean() for chain in chains])
     if outside > MOST_OUTSIDE:
@@ -31,7 +30,7 @@ def evidence(surrogate: Source, *, seed: int = 0) -> Evidence:
             f"{outside:.0%} of the evidence lies beyond the model calls, so its error has no "
             "bound: build anew, with these data and priors."
         )
-    if outside > OUTSIDE_WARNING:
+    if outside > Covering.OUTSIDE_WARNING:
         log.warning(
             "%.0f%% of the evidence lies beyond the model calls, where the surrogate extrapolates. "
             "That part is left out; rebuild with a higher `max_calls` if it may be real.",

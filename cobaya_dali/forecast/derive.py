@@ -23,7 +23,7 @@ from cobaya_dali.posterior.modes import mixed
 from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, widths_at
 from cobaya_dali.posterior.population import Population, Target, peak_of, scatter_about
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.sampling import HOT
+from cobaya_dali.tuning import MCMC
 from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.extrapolation import extrapolation
 from cobaya_dali.verdict.issues import Code, Grounds, Issue
@@ -238,7 +238,7 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
         walkers = Population(
             target, scatter_about(centre, widths / 2, target.logpost, rng), rng, 500
         )
-        for temperature in (*HOT, 1.0):
+        for temperature in (*MCMC.HOT, 1.0):
             walkers.settle(temperature)
         draws = prior.wrapped(rng.permutation(walkers.draw(4000)))
     verdicts = " and ".join(dict.fromkeys(source.of_terms.verdict for source in sources))

@@ -23,7 +23,8 @@ from cobaya_dali.posterior.modes import in_cell, mixed
 from cobaya_dali.posterior.peak import widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
+from cobaya_dali.posterior.sampling import Chain, sample
+from cobaya_dali.tuning import MCMC
 from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.extrapolation import extrapolation
 from cobaya_dali.verdict.issues import Grounds
@@ -108,7 +109,7 @@ def own_chain(surrogate: Surrogate, ess: int, seed: int) -> Chain:
 def samples(
     surrogate: Source,
     *,
-    ess: int = DEFAULT_ESS,
+    ess: int = MCMC.DEFAULT_ESS,
     seed: int = 0,
     label: str | None = None,
     unwrap: bool = False,

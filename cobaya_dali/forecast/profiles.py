@@ -16,8 +16,9 @@ from cobaya_dali.posterior.derived import quantity_of, with_types
 from cobaya_dali.posterior.modes import in_cell
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.profile import DEEPEST, Branch, Profile, box_of, profile_from
+from cobaya_dali.posterior.profile import Branch, Profile, box_of, profile_from
 from cobaya_dali.posterior.tracing import Box, Tracer, points_on
+from cobaya_dali.tuning import Maximisation
 
 log = logging.getLogger("dali")
 
@@ -64,12 +65,14 @@ def _warnings(saved: Surrogate, name: str, branches: list[Branch]) -> Iterator[s
     points = np.vstack([branch.points for branch in branches])
     depths = np.concatenate([branch.total for branch in branches])
     depths -= depths.min()
-    if (beyond := saved.outside(points) & (depths < DEEPEST)).any():
+    if (beyond := saved.outside(points) & (depths < Maximisation.DEEPEST)).any():
         yield (
             f"From a delta chi2 of {depths[beyond].min():.1f} on it runs beyond the model calls, "
             f"and extrapolates: {cure} to refine it there."
         )
-    if (depth := saved.provenance.get("search", {}).get("delta_chi2_left_out", np.inf)) < DEEPEST:
+    if (
+        depth := saved.provenance.get("search", {}).get("delta_chi2_left_out", np.inf)
+    ) < Maximisation.DEEPEST:
         yield (
             f"The file leaves out a peak of little mass, at a delta chi2 of {depth:.1f} or less: "
             f"{cure} to take that in."

@@ -17,17 +17,12 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.files.covmat import read_covmat
 from cobaya_dali.model.models import forecasts
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.tuning import Planning
 
 log = logging.getLogger("dali")
 
 # Some parameters' names, and their covariance.
 Shape = tuple[Sequence[str], Array]
-
-START_ATTEMPTS = 20
-# A first probe is so many widths long: `proposal` and `ref` tend to be narrower than a posterior.
-PROBE_WIDTHS = 2.0
-# Without either, it is this share of the prior's central half.
-PROBE_SHARE = 0.04
 
 
 def fiducial_values(model: Model, prior: Prior) -> dict[str, float]:
@@ -66,12 +61,12 @@ def starting_points(
         drawn = [s.rvs(random_state=rng) if hasattr(s, "rvs") else s for s in sources]
         free = np.array([name not in fiducial for name in prior.names])
         trials.append(drawn + free * prior.widths * 0.002 * attempt * rng.normal(size=len(free)))
-        if attempt % 50 == 49 and prior.allows(np.array(trials)).sum() >= START_ATTEMPTS:
+        if attempt % 50 == 49 and prior.allows(np.array(trials)).sum() >= Planning.START_ATTEMPTS:
             break
-    yield from np.array(trials)[prior.allows(np.array(trials))][:START_ATTEMPTS]
+    yield from np.array(trials)[prior.allows(np.array(trials))][: Planning.START_ATTEMPTS]
     # Far from the peak χ² can be so huge that it passes for a failure, so the prior is tried too.
     own = np.random.default_rng(0)
-    spread = prior.draw(START_ATTEMPTS, own)
+    spread = prior.draw(Planning.START_ATTEMPTS, own)
     spread = np.where([name in fiducial for name in prior.names], middle, spread)
     yield from spread[prior.allows(spread)]
 
@@ -120,7 +115,11 @@ def probe_steps(model: Model, prior: Prior, covmat: Shape | None, slow: Array) -
         half = float(np.ptp(pdf.ppf([0.25, 0.75])))
         spread = min(np.ptp(ref.ppf([0.31, 0.69])), half / 20) if hasattr(ref, "ppf") else 0.0
         lengths.append(
-            min(PROBE_WIDTHS * float(proposals[name] or spread) or PROBE_SHARE * half, half)
+            min(
+                Planning.PROBE_WIDTHS * float(proposals[name] or spread)
+                or Planning.PROBE_SHARE * half,
+                half,
+            )
         )
     steps = np.diag(lengths)
     if covmat:
@@ -128,7 +127,7 @@ def probe_steps(model: Model, prior: Prior, covmat: Shape | None, slow: Array) -
         places = np.array([prior.names.index(name) for name in covmat[0]])
         order = np.argsort(~np.isin(places, slow), kind="stable")
         root = np.linalg.cholesky(covmat[1][np.ix_(order, order)])
-        steps[np.ix_(places[order], places[order])] = PROBE_WIDTHS * root.T
+        steps[np.ix_(places[order], places[order])] = Planning.PROBE_WIDTHS * root.T
     return steps
 
 

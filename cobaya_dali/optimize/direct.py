@@ -18,21 +18,7 @@ from cobaya_dali.optimize.probes import allowed_offset, neighbours
 from cobaya_dali.optimize.quadratic import Quadratic
 from cobaya_dali.optimize.trust_region import LocalModel, Step
 from cobaya_dali.progress import fired
-
-# The first step is at most this share of the prior's width, since nothing has tested the model.
-FIRST_SHARE = 0.3
-# Slopes are known well enough once their error is below this share of them, in each direction.
-SURE_ENOUGH = 0.5
-# A geometry point lies at this share of the distance over which the model bends: long enough to
-# stand out from noise, and short enough to show the slope alone.
-GEOMETRY_SHARE = 0.2
-# A probe should change χ² by about 1. One whose root is outside these limits shows only rounding,
-# or only the far wings, and is made again, so many times at most.
-FAINTEST, STRONGEST, MOST_PROBINGS = 1e-3, 3e5, 4
-# It is then lengthened by a factor within these limits, since its size is known only roughly.
-PROBE_GROWTH = (1e-3, 100.0)
-# Each fit corrects the scales by a factor of up to 5, and so many reach any that a probe leaves.
-MOST_RESCALINGS = 6
+from cobaya_dali.tuning import TrustRegion
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +84,7 @@ class DirectModel(LocalModel):
         """From the calls that there are. `scales` (p,) are a guess, which it corrects."""
         surface = replace(surface, likelihoods=surface.likelihoods.anchored_near(centre))
         untouched = np.ones(len(scales), dtype=bool) if untouched is None else untouched
-        for _ in range(MOST_RESCALINGS):
+        for _ in range(TrustRegion.MOST_RESCALINGS):
             quadratic = surface.quadratic(centre, scales, untouched)
             if np.abs(np.log((scales := quadratic.better_scales) / quadratic.scales)).max() < 1:
                 break
@@ -113,26 +99,30 @@ class DirectModel(LocalModel):
         caps, guess = objective.prior.largest_scales, np.abs(np.diag(steps))
         steps = steps[likelihoods.columns]
         waiting, sizes = np.arange(len(steps)), np.zeros(len(steps))
-        for _ in range(MOST_PROBINGS):
+        for _ in range(TrustRegion.MOST_PROBINGS):
             calls = neighbours(objective, centre, steps[waiting], likelihoods.has_black_box, extra)
             sizes[waiting], extra = _sizes(likelihoods, centre, calls, len(waiting)), None
             room = np.abs(steps / caps).max(axis=1)
-            again = (sizes > STRONGEST) | ((sizes < FAINTEST) & (room < 0.99))
+            again = (sizes > TrustRegion.STRONGEST) | (
+                (sizes < TrustRegion.FAINTEST) & (room < 0.99)
+            )
             if not again.any() or objective.remaining < 4 * again.sum() + 12:
                 break
             fired("probe again", "%d probes were far too short or too long.", again.sum())
-            factors = np.clip(2 / np.maximum(sizes, 1e-300), *PROBE_GROWTH)
+            factors = np.clip(2 / np.maximum(sizes, 1e-300), *TrustRegion.PROBE_GROWTH)
             waiting = np.flatnonzero(again)
             steps[waiting] *= np.minimum(factors, 1 / room)[waiting, None]
         lengths = np.abs(steps / np.clip(sizes, 1e-300, 1e300)[:, None])
         lengths = np.where(lengths > 0, lengths, np.inf).min(axis=0)
         scales = np.where(np.isfinite(lengths) & np.isfinite(sizes).all(), lengths, guess)
         return cls.from_calls(
-            surface, centre, scales, np.abs(steps[sizes < FAINTEST]).sum(axis=0) > 0
+            surface, centre, scales, np.abs(steps[sizes < TrustRegion.FAINTEST]).sum(axis=0) > 0
         )
 
     def step(self, radius: float) -> Step:
-        point, gain, length = self.quadratic.step(radius, FIRST_SHARE if radius == np.inf else 1.0)
+        point, gain, length = self.quadratic.step(
+            radius, TrustRegion.FIRST_SHARE if radius == np.inf else 1.0
+        )
         return Step(point, gain, length, self.quadratic)
 
     def gain_beyond(self, step: Step, radius: float) -> float:
@@ -149,9 +139,9 @@ class DirectModel(LocalModel):
         own, points = self.quadratic, []
         uncertainty, precision, length = own.slope_errors()
         ratios, directions = eigh(uncertainty, precision)
-        for direction in directions.T[ratios > SURE_ENOUGH**2][::-1]:
+        for direction in directions.T[ratios > TrustRegion.SURE_ENOUGH**2][::-1]:
             sigma = float(np.linalg.norm(direction))
-            size = np.clip(GEOMETRY_SHARE * length / sigma, min(2.0, sigma), 2 * sigma)
+            size = np.clip(TrustRegion.GEOMETRY_SHARE * length / sigma, min(2.0, sigma), 2 * sigma)
             offset = np.zeros(len(own.scales))
             offset[own.columns] = direction / sigma * size * own.scales[own.columns]
             offset *= 1 if own.downhill @ (offset / own.scales) >= 0 else -1

@@ -20,21 +20,12 @@ from cobaya_dali.optimize.direct import DirectModel, Surface
 from cobaya_dali.optimize.local_regression import LocalRegression
 from cobaya_dali.optimize.probes import allowed_offset
 from cobaya_dali.optimize.trust_region import LocalModel, Step, trust_region
-
-# A move of the theory's parameters is at most these shares of their priors' widths, at first and
-# ever: a Boltzmann code bends over its prior, and fails near the ends.
-FIRST_RADIUS, LARGEST_RADIUS = 0.15, 0.5
-# A step this near to the radius was held back by it.
-HELD_BACK = 0.9
-# Runs for one step: so many, so many for each parameter, and for each term of a black box's quadratic.
-STEP_RUNS, STEP_RUNS_EACH, STEP_RUNS_PER_TERM = 60, 15, 6
-# Runs are cheap, so they go this many times nearer to the peak than calls do.
-THOROUGH = 10.0
+from cobaya_dali.tuning import TrustRegion
 
 
 @dataclass(frozen=True, eq=False)
 class LocalProducts:
-    """A `Predictor`. `local` is in moves of `scales` along `columns`; `back` undoes its rotation."""
+    """`local` is in moves of `scales` along `columns`, in axes that `back` undoes."""
 
     centre: Array
     scales: Array
@@ -93,15 +84,17 @@ class EmulatedModel(LocalModel):
     centre: Call
     scales: Array
     tolerance: float
-    first_radius = FIRST_RADIUS
+    first_radius = TrustRegion.FIRST_RADIUS
 
     def on_runs(self, radius: float = np.inf) -> DirectModel:
         """The model of the likelihoods' runs about the centre, which keeps within `radius`."""
         objective, centre, plan = self.surface.objective, self.centre, self.runs.plan
         likelihoods = Likelihoods(plan.on_runs)
         count = len(likelihoods.columns)
-        budget = STEP_RUNS + STEP_RUNS_EACH * count
-        budget += STEP_RUNS_PER_TERM * count_monomials(count, 2) * likelihoods.has_black_box
+        budget = TrustRegion.STEP_RUNS + TrustRegion.STEP_RUNS_EACH * count
+        budget += (
+            TrustRegion.STEP_RUNS_PER_TERM * count_monomials(count, 2) * likelihoods.has_black_box
+        )
         like = replace(objective, others=self._others())
         runs, first = self.runs.objective(self._products(), like, centre.point[None], budget)
         resolved = np.isin(np.arange(len(self.scales)), plan.columns)
@@ -111,14 +104,14 @@ class EmulatedModel(LocalModel):
 
     def step(self, radius: float) -> Step:
         start, prior = self.on_runs(radius), self.surface.objective.prior
-        end = trust_region(start.surface.objective, start, self.tolerance / THOROUGH)[0]
+        end = trust_region(start.surface.objective, start, self.tolerance / TrustRegion.THOROUGH)[0]
         offset = prior.nearest_to(self.centre.point, end.centre.point) - self.centre.point
         length = float((np.abs(offset) / prior.widths)[self.runs.plan.columns].max())
         gain = 2 * (end.centre.height - start.centre.height)
         return Step(end.centre.point, gain, length, end.quadratic)
 
     def gain_beyond(self, step: Step, radius: float) -> float:
-        return np.inf if step.length >= HELD_BACK * radius else 0.0
+        return np.inf if step.length >= TrustRegion.HELD_BACK * radius else 0.0
 
     def about(self, centre: Call, last: Step) -> Self:
         scales = last.quadratic.better_scales if last.quadratic else self.scales
@@ -136,7 +129,7 @@ class EmulatedModel(LocalModel):
     def next_radius(self, radius: float, step: Step, ratio: float, failures: int) -> float:
         """A short step that succeeds may have moved other parameters far, so it shrinks nothing."""
         usual = super().next_radius(radius, step, ratio, failures)
-        return min(usual if failures else max(usual, radius), LARGEST_RADIUS)
+        return min(usual if failures else max(usual, radius), TrustRegion.LARGEST_RADIUS)
 
     def _products(self) -> LocalProducts:
         plan = self.runs.plan

@@ -7,13 +7,7 @@ from itertools import product
 import numpy as np
 
 from cobaya_dali.arrays import Array
-
-# The distances, in steps that change χ² by 1, over which a model may bend. The evidence picks one.
-LENGTHS = 10.0 ** np.arange(0.5, 7)
-# Likewise for its numerical noise, relative to such a step.
-NOISES = (1e-6, 3e-2)
-# -2 ln (prior odds) against a noisy model, and against each decade away from USUAL_LENGTH.
-NOISE_COST, LENGTH_COST, USUAL_LENGTH = 4.0, 0.7, 100.0
+from cobaya_dali.tuning import TrustRegion
 
 
 @cache
@@ -24,8 +18,9 @@ def _pairs(count: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class LocalRegression:
-    """The change of n values over a move u: u @ slopes + uᵀ curvatures u, with `curvatures` (p, p, n).
+    """The change of n values over a move u: u @ slopes + uᵀ curvatures u.
 
+    `slopes` are (p, n) and `curvatures` (p, p, n). They hold over about `length`.
     `uncertainty` (p, p) is the covariance of the slopes, summed over the values.
     """
 
@@ -47,7 +42,7 @@ class LocalRegression:
         # One value is worth one datum, and many are worth a few, since they bend together.
         worth = min(changes.shape[1], 2)
         trials = []
-        for length, noise in product(LENGTHS, NOISES):
+        for length, noise in product(TrustRegion.LENGTHS, TrustRegion.NOISES):
             curved = 1.0 if chi2 else 1 / length
             sizes = np.append(np.full(count, slope), np.where(rows == columns, 1, 0.7) * curved)
             errors = noise + curved * distances**3 / length * (1 + distances / length)
@@ -60,8 +55,10 @@ class LocalRegression:
             # The scales say that the amplitude is near 1, which counts as two more calls.
             level = (misfit + 2) / (len(moves) + 2)
             cost = (len(moves) + 2) * np.log(level) + 2 * np.log(np.hypot(1, s)).sum()
-            cost = worth * (cost + 2 * np.log(errors).sum()) + NOISE_COST * (noise > NOISES[0])
-            cost += LENGTH_COST * abs(np.log10(length / USUAL_LENGTH))
+            cost = worth * (cost + 2 * np.log(errors).sum()) + TrustRegion.NOISE_COST * (
+                noise > TrustRegion.NOISES[0]
+            )
+            cost += TrustRegion.LENGTH_COST * abs(np.log10(length / TrustRegion.USUAL_LENGTH))
             trials.append((cost, length, level, sizes, s, vt, seen))
         _, length, level, sizes, s, vt, seen = min(trials, key=lambda trial: trial[0])
         coefficients = (vt * sizes).T @ (seen * (s / (1 + s**2))[:, None])

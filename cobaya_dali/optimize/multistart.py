@@ -17,11 +17,7 @@ from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
-
-# Hypercubes are drawn until an external prior has let enough through; this finds one that keeps 2 %.
-MOST_HYPERCUBES = 50
-# The lowest of a draw's calls is this much less promising than the highest.
-LOWEST_PROMISE = 0.4
+from cobaya_dali.tuning import Multistart
 
 # For calls that wait, and those that were started from: a factor (N,) on the promise of each.
 Promise = Callable[[Sequence[Call], Sequence[Call]], Array]
@@ -57,7 +53,7 @@ class Region:
             np.empty((0, len(self.sources))),
             qmc.LatinHypercube(len(self.sources), seed=rng),
         )
-        for _ in range(MOST_HYPERCUBES):
+        for _ in range(Multistart.MOST_HYPERCUBES):
             points = prior.into_bounds(self.at(cube.random(count)))
             if len(found := np.vstack([found, points[prior.allows(points)]])) >= count:
                 break
@@ -90,7 +86,7 @@ def next_start(
         factors = promise(starts.waiting, starts.used) if starts.waiting else np.empty(0)
         waiting = [call for call, factor in zip(starts.waiting, factors, strict=True) if factor]
         if waiting:
-            ranks = np.linspace(1, LOWEST_PROMISE, len(waiting))
+            ranks = np.linspace(1, Multistart.LOWEST_PROMISE, len(waiting))
             start = waiting.pop(int(np.argmax(ranks * factors[factors > 0])))
             return start, replace(starts, waiting=tuple(waiting), used=(*starts.used, start))
         if not starts.draws or objective.remaining < starts.size:

@@ -17,13 +17,7 @@ from cobaya_dali.optimize.probes import neighbours
 from cobaya_dali.optimize.quadratic import Quadratic
 from cobaya_dali.optimize.trust_region import LocalModel, Step, Stop, never, trust_region
 from cobaya_dali.seeds import Seed
-
-# A peak is near where a step promises less than this in χ², plus so much for each parameter. That
-# is within about 1 σ, from where the loop does better.
-TOLERANCE, TOLERANCE_EACH = 1.0, 0.5
-# A start needs no probes if so many calls for each parameter, and as many more, lie within that
-# share of the prior's width.
-ENOUGH_NEIGHBOURS, NEIGHBOURHOOD = 3, 0.1
+from cobaya_dali.tuning import TrustRegion
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +82,9 @@ class Optimiser:
     @property
     def _tolerance(self) -> float:
         plan = self.runs.plan
-        return TOLERANCE + TOLERANCE_EACH * len(self.steps if plan.nested else plan.columns)
+        return TrustRegion.TOLERANCE + TrustRegion.TOLERANCE_EACH * len(
+            self.steps if plan.nested else plan.columns
+        )
 
     def _first_model(
         self, objective: Objective, start: Call, rng: np.random.Generator
@@ -114,11 +110,11 @@ class Optimiser:
 
     def _needs_probes(self, objective: Objective, start: Call) -> bool:
         prior, columns = objective.prior, self.runs.plan.columns
-        wanted = ENOUGH_NEIGHBOURS * (len(columns) + 1)
+        wanted = TrustRegion.ENOUGH_NEIGHBOURS * (len(columns) + 1)
         near = by_distance(objective, start, prior.widths, columns)[:wanted]
         offsets = prior.nearest_to(start.point, points_of(near)) - start.point
         spread = np.abs(offsets / prior.widths)[:, columns]
-        are_far = spread.max() > NEIGHBOURHOOD and start.answer not in self.surrounded
+        are_far = spread.max() > TrustRegion.NEIGHBOURHOOD and start.answer not in self.surrounded
         return len(near) < wanted or are_far or not spread.any(axis=0).all()
 
     def _filling(self, objective: Objective, start: Call, rng: np.random.Generator) -> Array:

@@ -14,19 +14,8 @@ from cobaya_dali.evaluate.objective import Call
 from cobaya_dali.optimize.local_regression import LocalRegression
 from cobaya_dali.posterior.peak import convex_part, curvature_at, slope_at
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.tuning import TrustRegion
 
-# Gauss-Newton turns on a model of residuals, and on one of χ² alone, which only bounds can bend.
-GAUSS_NEWTON_TURNS, NEWTON_TURNS = 12, 3
-# A bent step may be so many times longer than the radius, which was set for a straight one.
-BENT_LENGTH = 1.5
-# One fit corrects a scale by this factor at most, since it was made in the wrong units.
-MOST_RESCALING = 5.0
-# A parameter is flat if it changes χ² by less than this over a quarter of its prior.
-FLAT_CHI2 = 0.1
-# The errors of a black box's slopes count for this share, since they are of χ² and not of its root.
-BLACK_BOX_WEIGHT = 0.03
-# Points that fill a round lie so many times wider than the posterior, as the loop's will.
-CLOUD_WIDTH = 1.5
 _LINE_SEARCH = np.append(0.7 ** np.arange(25), 0)[:, None]
 
 
@@ -136,7 +125,11 @@ class Quadratic:
             np.linalg.cholesky(self.precision + np.diag((4 * self.scales / self._caps) ** 2))
         )
         points = (
-            point + CLOUD_WIDTH * rng.normal(size=(20 * count, len(point))) @ root * self.scales
+            point
+            + TrustRegion.CLOUD_WIDTH
+            * rng.normal(size=(20 * count, len(point)))
+            @ root
+            * self.scales
         )
         return points[np.isfinite(self.background(points))][:count]
 
@@ -144,7 +137,7 @@ class Quadratic:
     def better_scales(self) -> Array:
         """The steps that change χ² by 1, as this model has them."""
         steepness = np.sqrt(np.maximum(np.diag(self._at_centre[0]), 0))
-        factors = np.clip(steepness, 1 / MOST_RESCALING, MOST_RESCALING)
+        factors = np.clip(steepness, 1 / TrustRegion.MOST_RESCALING, TrustRegion.MOST_RESCALING)
         return np.minimum(self.scales / factors, self._caps)
 
     @cached_property
@@ -159,13 +152,17 @@ class Quadratic:
             (self._caps / self.scales)[self.columns],
         )
         moves = np.vstack([np.diag(furthest), -np.diag(furthest)])
-        flat[self.columns] = np.abs(self._change(moves, 1.0)).reshape(2, -1).max(axis=0) < FLAT_CHI2
+        flat[self.columns] = (
+            np.abs(self._change(moves, 1.0)).reshape(2, -1).max(axis=0) < TrustRegion.FLAT_CHI2
+        )
         return flat & self.untouched
 
     def slope_errors(self) -> tuple[Array, Array, float]:
         """The slopes' covariance, what it is to be compared with, and the model's length."""
         models = [
-            (m, w) for m, w in ((self.residuals, 1.0), (self.black_box, BLACK_BOX_WEIGHT)) if m
+            (m, w)
+            for m, w in ((self.residuals, 1.0), (self.black_box, TrustRegion.BLACK_BOX_WEIGHT))
+            if m
         ]
         uncertainty = np.sum([weight * model.uncertainty for model, weight in models], axis=0)
         known = self.precision[np.ix_(self.columns, self.columns)]
@@ -189,14 +186,16 @@ class Quadratic:
         fitting &= (np.abs(moves) * self.scales <= share * 4 * self._caps).all(axis=1)
         damping += extras[fitting.argmax() if fitting.any() else -1] * np.eye(count)
         move, gain = np.zeros(count), 0.0
-        for turn in range(GAUSS_NEWTON_TURNS if self.residuals else NEWTON_TURNS):
+        for turn in range(
+            TrustRegion.GAUSS_NEWTON_TURNS if self.residuals else TrustRegion.NEWTON_TURNS
+        ):
             matrix, target = self._quadratic(move) if turn else self._at_centre
             trials = move + _LINE_SEARCH * self._bounded(
                 matrix + damping, target - damping @ move, move
             )
             gains = self._gains(trials)
             worth = gains - np.einsum("ij,ij->i", trials @ damping, trials)
-            worth[np.linalg.norm(trials, axis=1) > BENT_LENGTH * radius] = -np.inf
+            worth[np.linalg.norm(trials, axis=1) > TrustRegion.BENT_LENGTH * radius] = -np.inf
             best = int(worth.argmax())
             move, gain = trials[best], gains[best]
             if worth[best] - worth[-1] < 1e-2:

@@ -16,21 +16,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate.objective import Call, Objective, highest
 from cobaya_dali.optimize.quadratic import Quadratic
 from cobaya_dali.progress import fired
-
-# The ratio of the true gain to the predicted one: a step fails below the first, and the radius
-# grows above the second, and fast above the third. They are near the textbook's 0.1, 0.25 and 0.75.
-FAILED_RATIO, FAIR_RATIO, GOOD_RATIO = 0.1, 0.25, 0.6
-# The next radius, in lengths of the step. After a good one it is at least the first and at most the
-# second, which is bold, since a start may lie thousands of σ away.
-GOOD_GROWTH = (2.5, 5.0)
-# After a fair step, a poor one, and a second failure. A failed call improves the model, so the
-# radius shrinks less than is usual.
-FAIR_GROWTH, POOR_GROWTH, FAILED_GROWTH = 1.2, 0.75, 0.5
-# After so many failures in a row the radius has shrunk a thousandfold: this is a kink, or noise.
-MOST_FAILURES = 12
-# Calls that only improve the model, for each parameter; and the gain in χ², for each too, after
-# which the centre has moved so far that it earns as many again.
-GEOMETRY_CALLS, GEOMETRY_GAIN = 2, 2.0
+from cobaya_dali.tuning import TrustRegion
 
 Stop = Callable[[Call], bool]
 
@@ -74,10 +60,10 @@ class LocalModel(ABC):
         return []
 
     def next_radius(self, radius: float, step: Step, ratio: float, failures: int) -> float:
-        if ratio > GOOD_RATIO:
-            return float(np.clip(radius, *step.length * np.array(GOOD_GROWTH)))
-        poor = POOR_GROWTH if failures < 2 else FAILED_GROWTH
-        return step.length * (FAIR_GROWTH if ratio > FAIR_RATIO else poor)
+        if ratio > TrustRegion.GOOD_RATIO:
+            return float(np.clip(radius, *step.length * np.array(TrustRegion.GOOD_GROWTH)))
+        poor = TrustRegion.POOR_GROWTH if failures < 2 else TrustRegion.FAILED_GROWTH
+        return step.length * (TrustRegion.FAIR_GROWTH if ratio > TrustRegion.FAIR_RATIO else poor)
 
 
 M = TypeVar("M", bound=LocalModel)
@@ -103,9 +89,9 @@ def trust_region(
         step = model.step(radius)
         is_small = step.gain < tolerance
         has_arrived = is_small and model.gain_beyond(step, radius) < tolerance
-        may_mend = (has_arrived or failures > 1) and mended < GEOMETRY_CALLS * size
+        may_mend = (has_arrived or failures > 1) and mended < TrustRegion.GEOMETRY_CALLS * size
         geometry = model.geometry(failing=not has_arrived) if may_mend else []
-        if (has_arrived and not geometry) or failures >= MOST_FAILURES:
+        if (has_arrived and not geometry) or failures >= TrustRegion.MOST_FAILURES:
             return model, step, True
         if objective.remaining <= reserve + 1 or turn >= most_steps or stop(model.centre):
             break
@@ -119,11 +105,15 @@ def trust_region(
 
         if not has_arrived:
             ratio = 2 * (calls[0].height - model.centre.height) / max(step.gain, 1e-300)
-            failures = 0 if ratio > FAILED_RATIO and not is_small else failures + 1
+            failures = 0 if ratio > TrustRegion.FAILED_RATIO and not is_small else failures + 1
             radius = model.next_radius(radius, step, ratio, failures)
             fired("step", "It promised %.3g in chi2, and gained %.2g of that.", step.gain, ratio)
         failures += objective.cache.paid == paid
         best = highest([model.centre, *calls])
-        mended = 0 if 2 * (best.height - model.centre.height) > GEOMETRY_GAIN * size else mended
+        mended = (
+            0
+            if 2 * (best.height - model.centre.height) > TrustRegion.GEOMETRY_GAIN * size
+            else mended
+        )
         model = model.about(best, step)
     return model, step, False

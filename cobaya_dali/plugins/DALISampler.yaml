@@ -25,8 +25,8 @@ route: auto
 expand:
 # The error to aim for: the largest shift of a quantile, in posterior standard deviations.
 accuracy: 0.05
-# The calls in a round. Set it to the number of ranks to keep them all busy; that takes more
-# calls, and fewer rounds.
+# The fewest calls in a round. Set it to the number of ranks to keep them all busy; that takes
+# more calls, and fewer rounds.
 batch: 1
 # A first guess of the posterior's covariance, as in mcmc: a file, `auto`, or a matrix over the
 # parameters `covmat_params`.

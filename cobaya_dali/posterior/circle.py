@@ -8,12 +8,7 @@ import numpy as np
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.posterior.prior import Prior
-
-# The places at which a cut is tried.
-CUTS = 360
-# A sample is broad if it has half the variance of a flat one, in periods squared. It then keeps the
-# input's own cut, unless another lowers its variance by more than chance would in a short chain.
-BROAD, WORTHWHILE = 1 / 24, 0.05
+from cobaya_dali.tuning import MCMC
 
 
 def turned(values: Array, middle: float, period: float) -> Array:
@@ -23,12 +18,12 @@ def turned(values: Array, middle: float, period: float) -> Array:
 
 def middle_of(values: Array, weights: Array | None, start: float, period: float) -> float:
     """The point in [start, start + period] about which the sample lies in one piece."""
-    shares = np.histogram((values - start) / period % 1, CUTS, (0, 1), weights=weights)[0]
+    shares = np.histogram((values - start) / period % 1, MCMC.CUTS, (0, 1), weights=weights)[0]
     shares = shares / shares.sum()
-    trials = np.arange(CUTS) / CUTS
-    distances = turned(trials + 0.5 / CUTS - trials[:, None], 0, 1)
+    trials = np.arange(MCMC.CUTS) / MCMC.CUTS
+    distances = turned(trials + 0.5 / MCMC.CUTS - trials[:, None], 0, 1)
     variances = distances**2 @ shares - (distances @ shares) ** 2
-    if variances.min() > max((1 - WORTHWHILE) * variances[CUTS // 2], BROAD):
+    if variances.min() > max((1 - MCMC.BETTER_CUT) * variances[MCMC.CUTS // 2], MCMC.BROAD):
         return start + period / 2
     nearly = start + period * trials[(distances**2 @ shares).argmin()]
     mean = np.average(turned(values, nearly, period), weights=weights)

@@ -5,12 +5,8 @@ import numpy as np
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.quantiles import Marginals, effective_size
-from cobaya_dali.posterior.sampling import GROUPS, Chain, run
-
-# Draws are thinned from a chain of so many walkers, and of at least this effective size.
-WALKERS, LEAST_ESS = 500, 10_000
-# Weights with a heavier tail than this have no useful mean (Vehtari et al. 2024).
-PARETO_LIMIT = 0.7
+from cobaya_dali.posterior.sampling import Chain, run
+from cobaya_dali.tuning import MCMC, Importance
 
 
 def widened_draws(
@@ -18,10 +14,10 @@ def widened_draws(
 ) -> tuple[Array, Array]:
     """Points from `target` at a mild temperature, times `widening`; and their log-density."""
     temperature = 1 + 0.6 * widening / np.sqrt(start.shape[1])
-    walkers = Population(target, start, rng, WALKERS)
+    walkers = Population(target, start, rng, Importance.WALKERS)
     walkers.settle(temperature)
     # Weights need the true density of the draws, which walkers that still adapt do not have.
-    points = run(walkers, max(2 * count, LEAST_ESS)).points
+    points = run(walkers, max(2 * count, Importance.LEAST_ESS)).points
     points = rng.permutation(points[np.linspace(0, len(points) - 1, count).astype(int)])
     heights = target.height(points)
     return points, heights / temperature - (heights - target.logpost(points))
@@ -44,16 +40,18 @@ def pareto_k(weights: Array) -> float:
 
 def has_light_tail(weights: Array) -> bool:
     """Weights that are all nearly equal are harmless, whatever the shape of their tail."""
-    return effective_size(weights) > 0.7 * len(weights) or pareto_k(weights) < PARETO_LIMIT
+    return (
+        effective_size(weights) > 0.7 * len(weights) or pareto_k(weights) < Importance.PARETO_LIMIT
+    )
 
 
 def weighted_error(points: Array, weights: Array) -> float:
     """The largest standard error of a quantile of independent weighted points, in σ."""
-    parts = np.array_split(np.arange(len(points)), GROUPS)
+    parts = np.array_split(np.arange(len(points)), MCMC.GROUPS)
     quantiles = [Marginals(points[part]).quantiles(weights[part] + 1e-300) for part in parts]
     mean = np.average(points, axis=0, weights=weights)
     width = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights)) + 1e-300
-    return float((np.std(quantiles, axis=0, ddof=1) / np.sqrt(GROUPS) / width).max())
+    return float((np.std(quantiles, axis=0, ddof=1) / np.sqrt(MCMC.GROUPS) / width).max())
 
 
 def reweighted(

@@ -8,9 +8,7 @@ from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.posterior.functions import as_column
 from cobaya_dali.posterior.prior import Prior
-
-# Points whose monomials are held at once.
-CHUNK = 2000
+from cobaya_dali.tuning import Resources
 
 
 def quantity_of(
@@ -54,7 +52,7 @@ def derived_at(surrogate: Surrogate, points: Array) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     vectors: dict[str, dict[int, Array]] = {}
     for part in surrogate.derived:
-        chunks = np.array_split(points, len(points) // CHUNK + 1)
+        chunks = np.array_split(points, len(points) // Resources.CHUNK + 1)
         values = np.vstack([part.values(chunk) for chunk in chunks])
         for name, column in zip(part.names, values.T, strict=True):
             stem, bracket, index = name.partition("[")

@@ -7,13 +7,9 @@ from scipy.special import expit, logsumexp
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.posterior.mixture import Mixture
-from cobaya_dali.posterior.population import MOST_COMPONENTS, Target
-from cobaya_dali.posterior.transport import MOST_DRIVERS, TransportMap
-
-# Points of the sample, half of which shape the proposal; and draws from that.
-SAMPLED, PROPOSED = 8000, 8000
-# The rows of a thinned chain are worth at least this share of independent ones.
-INDEPENDENCE = 0.3
+from cobaya_dali.posterior.population import Target
+from cobaya_dali.posterior.transport import TransportMap
+from cobaya_dali.tuning import MCMC, Integration
 
 
 @dataclass(frozen=True)
@@ -24,9 +20,11 @@ class Evidence:
 
 def integral(target: Target, sample: Array, rng: np.random.Generator) -> Evidence:
     """ln ∫ exp(logpost), over the region that `sample` has explored."""
-    shaping, own = np.array_split(target.to_natural(sample[:: len(sample) // SAMPLED + 1]), 2)
-    straight = TransportMap(shaping, thorough=shaping.shape[1] > MOST_DRIVERS)
-    mixture = Mixture.fitted(straight(shaping), MOST_COMPONENTS, rng)
+    shaping, own = np.array_split(
+        target.to_natural(sample[:: len(sample) // Integration.SAMPLED + 1]), 2
+    )
+    straight = TransportMap(shaping, thorough=shaping.shape[1] > MCMC.MOST_DRIVERS)
+    mixture = Mixture.fitted(straight(shaping), MCMC.MOST_COMPONENTS, rng)
     dimension = own.shape[1]
     constant = straight.log_volume + dimension / 2 * np.log(2 * np.pi)
     with np.errstate(all="ignore"):
@@ -34,7 +32,7 @@ def integral(target: Target, sample: Array, rng: np.random.Generator) -> Evidenc
             np.nan_to_num(target.in_natural(straight.back(z)), nan=-np.inf, neginf=-np.inf)
             - mixture.log_density(z)
             + constant
-            for z in (straight(own), mixture.draw(PROPOSED, rng))
+            for z in (straight(own), mixture.draw(Integration.PROPOSED, rng))
         )
     of_sample = of_sample[np.isfinite(of_sample)]
     log_z = float(np.median(of_sample))
@@ -42,7 +40,7 @@ def integral(target: Target, sample: Array, rng: np.random.Generator) -> Evidenc
         up, down = expit(of_draws - log_z), expit(log_z - of_sample)
         log_z += float(np.log((up.mean() + 1e-300) / down.mean()))
     variance = up.var() / (up.mean() ** 2 * len(up) + 1e-300)
-    variance += down.var() / (down.mean() ** 2 * INDEPENDENCE * len(down))
+    variance += down.var() / (down.mean() ** 2 * Integration.INDEPENDENCE * len(down))
     return Evidence(log_z, float(np.sqrt(variance)))
 
 

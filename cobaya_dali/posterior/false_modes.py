@@ -8,10 +8,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.prior import Prior
-
-# A point counts as far where the fence would raise its χ² by this, and as high within that Δχ².
-FAR, HIGH = 10.0, 15.0
-DRAWS, WALKERS, TEMPERATURES = 2000, 100, (100.0, 10.0, 1.0)
+from cobaya_dali.tuning import Fence
 
 
 def fenced_if_needed(surrogate: Surrogate, prior: Prior, rng: np.random.Generator) -> Surrogate:
@@ -21,17 +18,19 @@ def fenced_if_needed(surrogate: Surrogate, prior: Prior, rng: np.random.Generato
     whole = Target(prior.times(surrogate.loglike), prior.natural)
 
     def far(points: Array) -> Array:
-        return np.where(surrogate.fence(points) > FAR, whole.logpost(points), -np.inf)
+        return np.where(surrogate.fence(points) > Fence.FAR, whole.logpost(points), -np.inf)
 
     target = Target(far, prior.natural)
-    points = prior.into_bounds(prior.draw(DRAWS, rng))
+    points = prior.into_bounds(prior.draw(Fence.DRAWS, rng))
     with np.errstate(all="ignore"):
         heights = target.height(points)
         highest = heights.max()
-        if np.isfinite(heights).sum() > max(WALKERS, 12 * len(prior.names)):
-            walkers = Population(target, points[np.argsort(-heights)[:WALKERS]], rng, WALKERS)
-            for temperature in TEMPERATURES:
+        if np.isfinite(heights).sum() > max(Fence.WALKERS, 12 * len(prior.names)):
+            walkers = Population(
+                target, points[np.argsort(-heights)[: Fence.WALKERS]], rng, Fence.WALKERS
+            )
+            for temperature in Fence.TEMPERATURES:
                 walkers.settle(temperature, patience=2)
             highest = max(highest, target.height(walkers.points).max())
     peak = whole.height(prior.into_bounds(surrogate.draws)).max()
-    return replace(surrogate, fenced=bool(2 * (peak - highest) < HIGH))
+    return replace(surrogate, fenced=bool(2 * (peak - highest) < Fence.HIGH))

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from cobaya_dali.arrays import Array
-
-# For fewer points, a call on arrays and its check save nothing.
-FEWEST_TOGETHER = 16
+from cobaya_dali.tuning import Resources
 
 
 class PointFunction:
@@ -25,7 +23,7 @@ class PointFunction:
     def __call__(self, columns: Mapping[str, Array], count: int) -> Array:
         """Shape (count,): numbers, or objects where the function returns vectors."""
         numeric = not any(column.dtype.hasobject for column in columns.values())
-        if self._takes_arrays and numeric and columns and count >= FEWEST_TOGETHER:
+        if self._takes_arrays and numeric and columns and count >= Resources.FEWEST_TOGETHER:
             together = self._together(columns, count)
             if together is not None:
                 return together

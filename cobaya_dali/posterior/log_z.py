@@ -8,11 +8,9 @@ from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.evidence import Evidence
 from cobaya_dali.posterior.normalisation import external_mass
+from cobaya_dali.tuning import Integration
 
 log = logging.getLogger("dali")
-
-# The errors are propagated to first order, so a larger one than this is no bound.
-LARGEST_ERROR = 1.0
 
 
 def evidence_from(
@@ -32,7 +30,7 @@ def evidence_from(
     of_fit = np.hypot(assessment.misfit or 0.0, assessment.error or 0.0) / 2
     mass = external_mass(surrogate, rng, trusted=trusted)
     error = float(np.linalg.norm([integral.error, of_fit, mass.error]))
-    if not (error < LARGEST_ERROR and np.isfinite(integral.log_z)):
+    if not (error < Integration.LARGEST_ERROR and np.isfinite(integral.log_z)):
         raise DALIError(
             "The posterior's sample does not pin down its integral, so the error of ln Z has no "
             "bound: run a nested sampler on the surrogate's file."

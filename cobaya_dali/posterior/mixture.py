@@ -6,15 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cobaya_dali.arrays import Array
-
-# Each Gaussian comes in these widths; the wide copies guard what the fit has not seen.
-WIDTHS = np.array([1.0, 1.5, 3.0])
-SHARES = np.array([0.85, 0.12, 0.03])
-TURNS = 8
-# A patch goes wherever the posterior exceeds the mixture by this factor more than is typical.
-EXCESS = 4.0
-MAX_PATCHES = 20
-PATCH_WEIGHT = 0.015
+from cobaya_dali.tuning import MCMC
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +28,7 @@ class Mixture:
         seeds = points[rng.choice(count, int(np.clip(most, 1, components)), replace=False)]
         closeness = 2 * seeds @ points.T - np.square(seeds).sum(axis=1)[:, None]
         shares = (closeness == closeness.max(axis=0)).astype(float)
-        for _ in range(TURNS if len(seeds) > 1 else 1):
+        for _ in range(MCMC.TURNS if len(seeds) > 1 else 1):
             sizes = shares.sum(axis=1) + 1e-9
             means = shares @ points / sizes[:, None]
             offsets = points.T - means[..., None]
@@ -57,9 +49,9 @@ class Mixture:
         """
         parts, covered = [self], self.log_density(points)
         neighbours = min(max(8 * points.shape[1], 30), len(points))
-        for _ in range(MAX_PATCHES):
+        for _ in range(MCMC.MAX_PATCHES):
             worst = np.argmax(log_target - covered)
-            if log_target[worst] - covered[worst] < typical + np.log(EXCESS):
+            if log_target[worst] - covered[worst] < typical + np.log(MCMC.EXCESS):
                 break
             offsets, root = points - points[worst], np.eye(points.shape[1])
             for _ in range(3):
@@ -69,14 +61,14 @@ class Mixture:
                 root = np.linalg.cholesky(
                     spread + 1e-9 * (1 + np.trace(spread)) * np.eye(len(root))
                 )
-            parts.append(Mixture(np.array([PATCH_WEIGHT]), points[[worst]], root[None]))
+            parts.append(Mixture(np.array([MCMC.PATCH_WEIGHT]), points[[worst]], root[None]))
             covered = np.logaddexp(covered, parts[-1].log_density(points))
         fields = zip(*((part.weights, part.means, part.roots) for part in parts), strict=True)
         return Mixture(*map(np.concatenate, fields))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         component = rng.choice(len(self.weights), count, p=self.weights / self.weights.sum())
-        widths = WIDTHS[np.searchsorted(np.cumsum(SHARES[:-1]), rng.random(count))]
+        widths = MCMC.WIDTHS[np.searchsorted(np.cumsum(MCMC.SHARES[:-1]), rng.random(count))]
         noise = rng.standard_normal((count, self.means.shape[1])) * widths[:, None]
         for index, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             rows = component == index
@@ -88,11 +80,11 @@ class Mixture:
 
         It leaves the mixture unchanged, so it is accepted by the same rule as a whole draw.
         """
-        terms = self._terms(points, len(WIDTHS)).reshape(-1, len(points))
+        terms = self._terms(points, len(MCMC.WIDTHS)).reshape(-1, len(points))
         copy, component = np.divmod(
             (terms + rng.gumbel(size=terms.shape)).argmax(0), len(self.means)
         )
-        noise = rng.standard_normal(points.shape) * (shares * WIDTHS[copy])[:, None]
+        noise = rng.standard_normal(points.shape) * (shares * MCMC.WIDTHS[copy])[:, None]
         noise = np.einsum("nij,nj->ni", self.roots[component], noise)
         means = self.means[component]
         return means + np.sqrt(1 - shares**2)[:, None] * (points - means) + noise
@@ -102,11 +94,11 @@ class Mixture:
         whiteners, log_heights = self._whitened
         z = whiteners @ (points.T - self.means[..., None])
         distances = np.einsum("kpn,kpn->kn", z, z)
-        return log_heights[:copies] - distances / (2 * WIDTHS[:copies] ** 2)[:, None, None]
+        return log_heights[:copies] - distances / (2 * MCMC.WIDTHS[:copies] ** 2)[:, None, None]
 
     def log_density(self, points: Array) -> Array:
         """Up to a constant."""
-        terms = self._terms(points, len(WIDTHS))
+        terms = self._terms(points, len(MCMC.WIDTHS))
         top = terms.max(axis=(0, 1))
         # The floor keeps exp out of its slow range of underflow.
         return top + np.log(np.exp(np.maximum(terms - top, -60)).sum(axis=(0, 1)))
@@ -114,7 +106,7 @@ class Mixture:
     @cached_property
     def _whitened(self) -> tuple[Array, Array]:
         log_volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        copies = np.log(SHARES) - self.means.shape[1] * np.log(WIDTHS)
+        copies = np.log(MCMC.SHARES) - self.means.shape[1] * np.log(MCMC.WIDTHS)
         return np.linalg.inv(self.roots), (copies[:, None] + np.log(self.weights) - log_volumes)[
             ..., None
         ]

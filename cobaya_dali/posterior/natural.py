@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 
 from cobaya_dali.arrays import Array, Density
-
-# A prior is stretched where its far quantiles lie so many times further out than its near ones.
-HEAVY = 15.0
-# Past this a stretched coordinate overflows; no prior has mass there.
-FURTHEST = 300.0
-# A likelihood is taken to vary with ln(x - lower) down to this share of a typical point's.
-LOG_DEPTH = 0.1
+from cobaya_dali.tuning import MCMC
 
 
 class Natural:
@@ -29,9 +23,11 @@ class Natural:
                 continue
             lower, low, first, middle, third, high = pdf.ppf([0, 0.01, 0.25, 0.5, 0.75, 0.99])
             if np.isfinite(lower):
-                if high - lower > HEAVY * (middle - lower) or middle - lower > 1e3 * (low - lower):
+                if high - lower > MCMC.HEAVY * (middle - lower) or middle - lower > 1e3 * (
+                    low - lower
+                ):
                     self._logs[j] = lower
-            elif high - low > HEAVY / 2 * (third - first):
+            elif high - low > MCMC.HEAVY / 2 * (third - first):
                 self._tails[j] = middle, third - first
         self.stretched = np.isin(np.arange(len(pdfs)), [*self._logs, *self._tails])
 
@@ -47,10 +43,10 @@ class Natural:
         """The points, and the logarithm of the volume that they have for a unit of y."""
         points, volume = y.copy(), np.zeros(len(y))
         for j, lower in self._logs.items():
-            points[:, j] = lower + np.exp(np.minimum(y[:, j], FURTHEST))
-            volume += np.where(y[:, j] < FURTHEST, y[:, j], -np.inf)
+            points[:, j] = lower + np.exp(np.minimum(y[:, j], MCMC.FURTHEST))
+            volume += np.where(y[:, j] < MCMC.FURTHEST, y[:, j], -np.inf)
         for j, (middle, width) in self._tails.items():
-            kept = np.clip(y[:, j], -FURTHEST, FURTHEST)
+            kept = np.clip(y[:, j], -MCMC.FURTHEST, MCMC.FURTHEST)
             points[:, j] = middle + width * np.sinh(kept)
             slope = np.log(width / 2) + np.logaddexp(kept, -kept)
             volume += np.where(kept == y[:, j], slope, -np.inf)
@@ -68,5 +64,5 @@ class Natural:
             return lambda x: np.zeros(len(x))
         lifts = np.zeros(points.shape[1])
         for j, lower in self._logs.items():
-            lifts[j] = LOG_DEPTH * np.median(points[:, j] - lower)
+            lifts[j] = MCMC.LOG_DEPTH * np.median(points[:, j] - lower)
         return lambda x: -self.back(self(x + lifts))[1]

@@ -14,29 +14,10 @@ from scipy.special import logsumexp
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
-from cobaya_dali.posterior.evidence import INDEPENDENCE, Evidence
+from cobaya_dali.posterior.evidence import Evidence
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.prior import Prior, draws_of
-
-# Draws from the box, in so many batches at most: a few seconds of a plain Python function.
-BOX_DRAWS, MOST_BATCHES = 200_000, 10
-# Draws above each level, and those that go on to the next, which holds a tenth of the volume.
-LEVEL_DRAWS, SURVIVORS = 10_000, 1000
-# With fewer than this, a region that holds 5 % of the volume could well have been missed.
-FEWEST_SURVIVORS = 50
-# Enough for 30 parameters that are each held to a thousandth of their box.
-MOST_LEVELS = 120
-# Draws are so far apart that this share of the walkers has moved, but so many steps at most.
-MOVED, WIDEST_SPACING = 0.6, 40
-# In such spacings. Without it ln Z is 1.7 off for 20 parameters held to 1 %.
-BURN_IN = 15
-# The levels end where what is left can add no more than this share, or where many draws lie within
-# `FLAT` of the top. Near a pole that has no integral, fifty draws would span 4 or more.
-REMAINDER, FLAT = 0.01, 0.5
-# Runs are repeated until ln Z is known as well as a surrogate knows it, or so many times.
-GOOD_ERROR, MOST_RUNS = 0.06, 6
-# The posterior shows a peak that the levels missed if it lies higher than all of them by this.
-MISSED = 1.0
+from cobaya_dali.tuning import Integration
 
 NARROW = (
     "it is too narrow to be found from the parameters' own priors, so other such regions cannot "
@@ -114,7 +95,7 @@ def _independent(surrogate: Surrogate, trusted: bool) -> list[tuple[list[str], d
 def _mass(prior: Prior, posterior: Array, rng: np.random.Generator) -> Evidence:
     highest = _external(prior, posterior).max()
     runs = [_summed(_shells(prior, highest, rng))]
-    while len(runs) < min((runs[0].error / GOOD_ERROR) ** 2, MOST_RUNS):
+    while len(runs) < min((runs[0].error / Integration.GOOD_ERROR) ** 2, Integration.MOST_RUNS):
         runs.append(_summed(_shells(prior, highest, rng)))
     logs, errors = np.transpose([(run.log_z, run.error) for run in runs])
     # Slow walkers show in the scatter of the runs, and in no formula.
@@ -128,7 +109,9 @@ def _summed(shells: list[_Shell]) -> Evidence:
     # A step's error scales all that lies above it.
     above = 1 - np.cumsum([own.sum() for own in weights])
     variance = above**2 @ [shell.variance for shell in shells]
-    variance += sum(own @ own / (INDEPENDENCE if k else 1) for k, own in enumerate(weights))
+    variance += sum(
+        own @ own / (Integration.INDEPENDENCE if k else 1) for k, own in enumerate(weights)
+    )
     return Evidence(float(log_z), float(np.sqrt(variance)))
 
 
@@ -136,17 +119,19 @@ def _shells(prior: Prior, highest: float, rng: np.random.Generator) -> list[_She
     """From the whole box up to the top. The external priors are known to reach `highest`."""
     points, values = _box_draws(prior, highest, rng)
     shells, log_volume, log_z = list[_Shell](), 0.0, -np.inf
-    while len(shells) < MOST_LEVELS and (top := values.max()) < np.inf:
+    while len(shells) < Integration.MOST_LEVELS and (top := values.max()) < np.inf:
         log_weights = values + log_volume - np.log(len(values))
-        level = np.partition(values, -SURVIVORS - 1)[-SURVIVORS - 1]
+        level = np.partition(values, -Integration.SURVIVORS - 1)[-Integration.SURVIVORS - 1]
         above = values > level
-        is_slight = log_volume + np.log(above.mean()) + top < log_z + np.log(REMAINDER)
-        if top > highest - MISSED and (is_slight or _are_many(points[values > top - FLAT])):
+        is_slight = log_volume + np.log(above.mean()) + top < log_z + np.log(Integration.REMAINDER)
+        if top > highest - Integration.MISSED and (
+            is_slight or _are_many(points[values > top - Integration.FLAT])
+        ):
             return [*shells, _Shell(log_weights, 0.0)]
         if not _are_many(points[above]):
             # Walkers that are still rising when the digits run out have met a pole.
             raise _Unbounded(IMPROPER if shells and top > highest else NARROW)
-        variance = (1 - above.mean()) / above.sum() / (INDEPENDENCE if shells else 1)
+        variance = (1 - above.mean()) / above.sum() / (Integration.INDEPENDENCE if shells else 1)
         shells.append(_Shell(log_weights[~above], variance))
         log_z = np.logaddexp(log_z, logsumexp(log_weights[~above]))
         log_volume += np.log(above.mean())
@@ -156,16 +141,16 @@ def _shells(prior: Prior, highest: float, rng: np.random.Generator) -> list[_She
 
 
 def _are_many(points: Array) -> bool:
-    return len(np.unique(points[:LEVEL_DRAWS], axis=0)) >= FEWEST_SURVIVORS
+    return len(np.unique(points[: Integration.LEVEL_DRAWS], axis=0)) >= Integration.FEWEST_SURVIVORS
 
 
 def _box_draws(prior: Prior, highest: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draws with their external priors; more of them where nearly all meet the same floor."""
     points, values = np.empty((0, len(prior.names))), np.empty(0)
-    for _ in range(MOST_BATCHES):
-        batch = np.transpose([draws_of(pdf, BOX_DRAWS, rng) for pdf in prior.pdfs])
+    for _ in range(Integration.MOST_BATCHES):
+        batch = np.transpose([draws_of(pdf, Integration.BOX_DRAWS, rng) for pdf in prior.pdfs])
         points, values = np.vstack([points, batch]), np.append(values, _external(prior, batch))
-        if values.min() >= highest or (values > values.min()).sum() >= SURVIVORS:
+        if values.min() >= highest or (values > values.min()).sum() >= Integration.SURVIVORS:
             break
     return points, values
 
@@ -178,12 +163,19 @@ def _draws_above(prior: Prior, level: float, start: Array, rng: np.random.Genera
         values[inside] = np.where(np.sum(external, axis=0) > level, own, -np.inf)
         return values
 
-    walkers = Population(Target(logpdf, prior.natural), start, rng, SURVIVORS)
+    walkers = Population(Target(logpdf, prior.natural), start, rng, Integration.SURVIVORS)
     walkers.settle(patience=3)
-    spacing = int(np.ceil(MOVED / max(walkers.acceptance, MOVED / WIDEST_SPACING)))
+    spacing = int(
+        np.ceil(
+            Integration.MOVED
+            / max(walkers.acceptance, Integration.MOVED / Integration.WIDEST_SPACING)
+        )
+    )
     # Proposals that were learnt from these very walkers draw them together at first.
-    walkers.steps(spacing * BURN_IN)
-    steps = walkers.steps(spacing * LEVEL_DRAWS // SURVIVORS)[0][spacing - 1 :: spacing]
+    walkers.steps(spacing * Integration.BURN_IN)
+    steps = walkers.steps(spacing * Integration.LEVEL_DRAWS // Integration.SURVIVORS)[0][
+        spacing - 1 :: spacing
+    ]
     return walkers.target.from_natural(np.concatenate(steps))
 
 

@@ -10,28 +10,8 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.natural import Natural
 from cobaya_dali.posterior.tails import hidden_shifts, past_ends
-from cobaya_dali.posterior.transport import MOST_DRIVERS, TransportMap
-
-# Steps between two adaptations.
-STRETCH = 6
-# Points to learn the proposals from, and to keep from earlier stretches to show the tails.
-LEARNT, REMEMBERED = 2500, 5000
-# The mixture gains components while fewer of its proposals than this are accepted.
-GOOD_ACCEPTANCE, MOST_COMPONENTS = 0.55, 10
-# With fewer than this, walkers that look settled may only be slow.
-POOR_ACCEPTANCE = 0.08
-# With fewer than the first, most jumps are partial ones, whose size aims at the second.
-FAIR_ACCEPTANCE, NUDGE_ACCEPTANCE = 0.3, 0.35
-# A ridge is thin if a step of 0.3 σ falls by this. Walkers get so many stretches to grow along it.
-THIN, MOST_GROWTHS, GROWTH_TURN = 200.0, 40, 10
-# Walkers have halted if an end hides this shift in σ. By chance a few hundred hide about 0.1.
-HALTED = 0.2
-# The density goes on past an end while it is above that of this share of the walkers.
-CONTOUR = 0.25
-# The share of the walkers that is moved there: enough to shape the proposals.
-MOVED_OUT = 0.2
-SMALLEST_SPREAD = 1e-7
-COOLING = (0.3, 0.05, 0.01, 1e-3)
+from cobaya_dali.posterior.transport import TransportMap
+from cobaya_dali.tuning import MCMC
 
 # A bend overflows far from where it was learnt. Such a proposal is simply rejected.
 QUIET: Any = {"all": "ignore"}
@@ -106,16 +86,16 @@ class Population:
         previous = _summary(self._y[None], self._values[None])
         growths = 0
         while patience > 0:
-            y, values = (part[STRETCH // 3 :] for part in self.steps(STRETCH))
+            y, values = (part[MCMC.STRETCH // 3 :] for part in self.steps(MCMC.STRETCH))
             strays = self._drop_strays()
             self.adapt(*((self._y[None], self._values[None]) if strays else (y, values)))
             now = _summary(y, values)
             change = (np.abs(now - previous) / now[1]).max() * np.sqrt(len(self._y))
-            if growths < MOST_GROWTHS * (temperature >= 1) and self.ends_early(y, values):
+            if growths < MCMC.MOST_GROWTHS * (temperature >= 1) and self.ends_early(y, values):
                 # The two ways to straighten suit different ridges, so they take turns.
                 growths += 1
-                self._is_thin = growths % (2 * GROWTH_TURN) < GROWTH_TURN
-            elif change < 3.5 and self.acceptance > POOR_ACCEPTANCE and not strays:
+                self._is_thin = growths % (2 * MCMC.GROWTH_TURN) < MCMC.GROWTH_TURN
+            elif change < MCMC.SETTLED and self.acceptance > MCMC.POOR_ACCEPTANCE and not strays:
                 return
             else:
                 patience -= 1
@@ -128,16 +108,16 @@ class Population:
         moves can halt on a curved ridge while it is still high.
         """
         self.settle(temperature, patience)
-        beyond = self.beyond(self._y, HALTED)
-        if len(beyond) and hidden_shifts(self._y, beyond).max() > HALTED:
-            beyond = self._rng.permutation(beyond)[: int(MOVED_OUT * len(self._y))]
+        beyond = self.beyond(self._y, MCMC.HALTED)
+        if len(beyond) and hidden_shifts(self._y, beyond).max() > MCMC.HALTED:
+            beyond = self._rng.permutation(beyond)[: int(MCMC.MOVED_OUT * len(self._y))]
             rows = self._rng.permutation(len(self._y))[: len(beyond)]
             self._y[rows], self._values[rows] = beyond, self.target.in_natural(beyond)
             self.settle(temperature, patience)
 
     def beyond(self, y: Array, least: float) -> Array:
         """Where the density is still high, past ends of `y` that may hide a shift of `least`."""
-        lowest = float(np.quantile(self._values, CONTOUR))
+        lowest = float(np.quantile(self._values, MCMC.CONTOUR))
         return past_ends(self.target.in_natural, y, lowest, least, self._rng)
 
     @np.errstate(**QUIET)
@@ -159,7 +139,7 @@ class Population:
                 out, back = (self.target.in_natural(y[rows] + s) for s in (step, -step))
                 if (
                     np.isfinite(out).mean() > 0.9
-                    and np.median(back) / self._temperature < typical - THIN
+                    and np.median(back) / self._temperature < typical - MCMC.THIN
                 ):
                     return True
         return False
@@ -180,18 +160,18 @@ class Population:
         """Learn from steps of the walkers. To `patch` is to cover thin tails too, at a cost."""
         dimension = y.shape[-1]
         rows = np.dstack([y, values]).reshape(-1, dimension + 1)
-        rows = rows[self._rng.permutation(len(rows))[: max(REMEMBERED, 40 * dimension**2)]]
+        rows = rows[self._rng.permutation(len(rows))[: max(MCMC.REMEMBERED, 40 * dimension**2)]]
         if not np.ptp(rows[:, :-1], axis=0).all():
             # Walkers that a steep slope has herded onto one point give the proposals no size.
-            sizes = SMALLEST_SPREAD * (np.abs(rows[:, :-1]) + SMALLEST_SPREAD)
+            sizes = MCMC.SMALLEST_SPREAD * (np.abs(rows[:, :-1]) + MCMC.SMALLEST_SPREAD)
             rows[:, :-1] += sizes * self._rng.normal(size=sizes.shape)
-        recent = rows[: max(LEARNT, 40 * dimension**2)]
-        self._seen = np.vstack([rows, self._seen[: 2 * REMEMBERED]])
-        many = patch and dimension > MOST_DRIVERS and self.acceptance < GOOD_ACCEPTANCE
+        recent = rows[: max(MCMC.LEARNT, 40 * dimension**2)]
+        self._seen = np.vstack([rows, self._seen[: 2 * MCMC.REMEMBERED]])
+        many = patch and dimension > MCMC.MOST_DRIVERS and self.acceptance < MCMC.GOOD_ACCEPTANCE
         self._map = TransportMap(recent[:, :-1], many or self._is_thin)
         self._cloud = self._map(recent[:, :-1])
-        if self.acceptance < GOOD_ACCEPTANCE:
-            self._components = min(2 * self._components + 1, MOST_COMPONENTS)
+        if self.acceptance < MCMC.GOOD_ACCEPTANCE:
+            self._components = min(2 * self._components + 1, MCMC.MOST_COMPONENTS)
         self._mixture = Mixture.fitted(self._cloud, self._components, self._rng)
         if patch:
             heights = recent[:, -1] / self._temperature
@@ -214,8 +194,8 @@ class Population:
         proposal, accepted, nudged = mixture.log_density(z), 0.0, 0.0
         # Jumps anywhere in the mixture cross rings and gaps; short moves reach what it lacks.
         # Where most jumps fail, as in many dimensions, partial ones keep the walkers moving.
-        jumping = int(size * (0.85 if self.acceptance > POOR_ACCEPTANCE else 0.6))
-        whole = jumping if self.acceptance > FAIR_ACCEPTANCE else jumping // 4 + 1
+        jumping = int(size * MCMC.JUMPING[0 if self.acceptance > MCMC.POOR_ACCEPTANCE else 1])
+        whole = jumping if self.acceptance > MCMC.FAIR_ACCEPTANCE else jumping // 4 + 1
         for step in range(count):
             jumpers, others = np.split(rng.permutation(size), [jumping])
             trial = np.empty_like(z)
@@ -233,16 +213,22 @@ class Population:
             z[moved], proposal[moved] = trial[moved], proposed[moved]
             chain[step], heights[step] = self._y, self._values
             accepted += moved[jumpers[:whole]].mean() / count
-            nudged += moved[part].mean() / count if len(part) else NUDGE_ACCEPTANCE / count
+            nudged += moved[part].mean() / count if len(part) else MCMC.NUDGE_ACCEPTANCE / count
         self.acceptance = accepted
-        self._share = float(np.clip(self._share * np.exp(nudged - NUDGE_ACCEPTANCE), 0.02, 0.9))
+        self._share = float(
+            np.clip(self._share * np.exp(nudged - MCMC.NUDGE_ACCEPTANCE), 0.02, 0.9)
+        )
         return chain, heights
 
     def _short_moves(self, count: int) -> Array:
         """Differences of two learnt points, at lengths down to a thirtieth of the usual one."""
         rng, dimension = self._rng, self._cloud.shape[1]
         one, other = self._cloud[rng.integers(len(self._cloud), size=(2, count))]
-        lengths = 1.7 / np.sqrt(dimension) * 30 ** -(rng.random((count, 1)) ** 2)
+        lengths = (
+            MCMC.SHORT_MOVE
+            / np.sqrt(dimension)
+            * MCMC.SHORTEST_MOVE ** -(rng.random((count, 1)) ** 2)
+        )
         return lengths * (one - other + 0.1 * rng.standard_normal((count, dimension)))
 
     def draw(self, count: int) -> Array:
@@ -260,7 +246,10 @@ def without_strays(heights: Array, dimension: int, rng: np.random.Generator) -> 
     """Each walker's own index, or another's if it is stuck far below any typical point."""
     # Measuring from this rank leaves enough walkers to span every direction.
     high = np.sort(heights)[-max(4 * dimension, len(heights) // 20)]
-    stray, source = high - heights > 12 + 1.5 * dimension, np.arange(len(heights))
+    stray, source = (
+        high - heights > MCMC.STRAY_DEPTH + MCMC.STRAY_DEPTH_EACH * dimension,
+        np.arange(len(heights)),
+    )
     source[stray] = rng.choice(source[~stray], stray.sum())
     return source
 
@@ -273,7 +262,7 @@ def _summary(y: Array, values: Array) -> Array:
 def peak_of(logpost: Density, sample: Array, rng: np.random.Generator) -> Array:
     """The highest point, by cooling walkers from `sample`. Walls and ridges are no obstacle."""
     walkers = Population(Target(logpost), sample, rng, 100)
-    for temperature in COOLING:
+    for temperature in MCMC.COOLING:
         walkers.settle(temperature, patience=4)
     points = np.vstack([walkers.points, walkers.points.mean(axis=0)])
     return points[logpost(points).argmax()]

@@ -8,19 +8,12 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.tuning import Maximisation
 
-# A profile ends past this Δχ².
-DEEPEST = 9.0
 # The Δχ² of the usual intervals.
 THRESHOLDS = {"68%": 1.0, "95%": 3.84}
 # An unbounded prior ends at this tail probability, as in Cobaya's `minimize`.
 TAIL = 2.5e-7
-# A parameter within this share of its width from a bound sits on it.
-ON_BOUND = 0.02
-# No finite peak of a prior rises by this in its logarithm, over a thousandth of its width.
-POLE = 0.2
-# Two ends within this share of the profile's range have met, as nearly as a maximisation can tell.
-MEETING = 0.005
 
 
 def box_of(prior: Prior) -> tuple[Array, Array]:
@@ -32,7 +25,7 @@ def box_of(prior: Prior) -> tuple[Array, Array]:
 def on_made_up_edge(point: Array, prior: Prior) -> list[str]:
     """The parameters in which `point` lies at the end of an unbounded prior."""
     ends = np.where(np.isinf([prior.lower, prior.upper]), box_of(prior), np.inf)
-    touching = np.abs(ends - point).min(axis=0) < ON_BOUND * prior.widths
+    touching = np.abs(ends - point).min(axis=0) < Maximisation.ON_BOUND * prior.widths
     return [name for name, on in zip(prior.names, touching, strict=True) if on]
 
 
@@ -44,7 +37,7 @@ def on_pole(point: Array, prior: Prior) -> list[str]:
             - pdf.logpdf(x + np.array([-1, 1]) * 1e-3 * np.ptp(pdf.ppf([0.25, 0.75]))).max()
             for pdf, x in zip(prior.pdfs, point, strict=True)
         ]
-    return [name for name, rise in zip(prior.names, rises, strict=True) if rise > POLE]
+    return [name for name, rise in zip(prior.names, rises, strict=True) if rise > Maximisation.POLE]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +60,14 @@ class Profile:
     def interval(self, delta_chi2: float = 1.0) -> tuple[float, float]:
         """The outermost values within `delta_chi2`, or the bounds that end the profile."""
         ends = self.delta_chi2[[0, -1]]
-        if ((ends > DEEPEST - 1) & (ends < delta_chi2) & (delta_chi2 > DEEPEST)).any():
-            raise DALIError(f"A profile ends at a delta chi2 of {DEEPEST:g}. Ask for no more.")
+        if (
+            (ends > Maximisation.DEEPEST - 1)
+            & (ends < delta_chi2)
+            & (delta_chi2 > Maximisation.DEEPEST)
+        ).any():
+            raise DALIError(
+                f"A profile ends at a delta chi2 of {Maximisation.DEEPEST:g}. Ask for no more."
+            )
         roots, level = np.sqrt(np.maximum(self.delta_chi2, 0)), np.sqrt(delta_chi2)
         inside = np.flatnonzero(roots <= max(level, roots.min()))
         pairs = (
@@ -128,7 +127,9 @@ def profile_from(
         branches = _repeated(branches, prior, prior.names.index(name))
     values = _nodes(branches)
     middles = _lowest(branches, (values[1:] + values[:-1]) / 2)
-    gaps = np.isinf(middles.total) & (np.diff(values) > MEETING * (period or np.ptp(values)))
+    gaps = np.isinf(middles.total) & (
+        np.diff(values) > Maximisation.MEETING * (period or np.ptp(values))
+    )
     is_closed = bool(period) and not (gaps & (np.diff(values) < period)).any()
     if period:
         rows = _one_turn(_lowest(branches, values), gaps, prior, prior.names.index(name))
@@ -181,7 +182,7 @@ def _one_turn(repeated: Branch, gaps: Array, prior: Prior, column: int) -> Array
     widths = np.append(np.diff(values) * gaps, 0)[ahead]
     cut = values[ahead[(widths if widths.any() else totals[ahead]).argmax()]]
     # An open profile has no row on the far side of its gap.
-    low = cut - period + (-1e-9 + MEETING * widths.any()) * period
+    low = cut - period + (-1e-9 + Maximisation.MEETING * widths.any()) * period
     return np.flatnonzero((values >= low) & (values <= cut))
 
 
@@ -190,7 +191,7 @@ def _notes(
 ) -> Iterator[str]:
     """What the prior does to a profile. One that `is_closed` is a whole circle, with no end."""
     for side, i in () if is_closed else (("lower", 0), ("upper", -1)):
-        if depths[i] < DEEPEST - 1:
+        if depths[i] < Maximisation.DEEPEST - 1:
             made_up = " (5 sigma out in its prior)" * (name in on_made_up_edge(points[i], prior))
             yield (
                 f"Its {side} end meets a bound{made_up}, near which the usual thresholds of chi2 "
@@ -205,9 +206,15 @@ def _notes(
     if np.diff(inside).max(initial=1) > 1 or gaps[inside[0] : inside[-1]].any():
         yield "It has separate minima, and an interval spans the gaps between them."
     distances = np.minimum(*(np.abs(points[inside] - end).min(axis=0) for end in box_of(prior)))
-    touching = distances < ON_BOUND * np.ptp(points, axis=0) / 6 + 1e-5 * prior.widths
+    touching = distances < Maximisation.ON_BOUND * np.ptp(points, axis=0) / 6 + 1e-5 * prior.widths
     touching &= prior.periods == 0
     if others := [n for n, on in zip(prior.names, touching, strict=True) if on and n != name]:
         yield f"A bound holds {', '.join(others)} along it, which also upsets the usual thresholds."
     if shaped := [n for n, f in zip(prior.names, prior.pdfs, strict=True) if f.dist.name == "norm"]:
         yield f"It ignores the Gaussian prior of {', '.join(shaped)}; a likelihood would count."
+    externals = prior.parts(prior.into_bounds(points))[1:]
+    if any(np.ptp(part[np.isfinite(part)]) > 0 for part in externals if np.isfinite(part).any()):
+        yield (
+            "It ignores the shape of an external prior, and may lack a minimum that this prior "
+            "has hidden from the search for modes; a likelihood would count."
+        )

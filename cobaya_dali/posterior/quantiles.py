@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.tuning import MCMC
 
 LEVELS = (0.025, 0.16, 0.84, 0.975)
-# A Gaussian's central 68 % are so many times wider than its shortest quarter. A sample that is
-# wider still by the second factor spans separate peaks.
-QUARTER, SEPARATED = 3.1, 3.5
 
 
 class Marginals:
@@ -73,5 +71,5 @@ def effective_size(weights: Array) -> float:
 def shortest_width(sample: Array) -> Any:
     """The length of each column's central 68 %; or that of one peak, if it spans separate ones."""
     levels = np.nanpercentile(sample, np.arange(1, 100), axis=0)
-    whole, one = levels[83] - levels[15], QUARTER * (levels[25:] - levels[:-25]).min(axis=0)
-    return np.where(SEPARATED * one < whole, one, whole)[()]
+    whole, one = levels[83] - levels[15], MCMC.QUARTER * (levels[25:] - levels[:-25]).min(axis=0)
+    return np.where(MCMC.SEPARATED * one < whole, one, whole)[()]

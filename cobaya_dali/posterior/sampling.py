@@ -11,28 +11,7 @@ from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.quantiles import LEVELS
 from cobaya_dali.posterior.tails import hidden_shifts
 from cobaya_dali.progress import Progress
-
-# This gives a Gaussian's 2.5 % quantile to 0.02 σ. A target that is not costly gets twice as much.
-DEFAULT_ESS = 20_000
-# A chain grows for an accuracy up to so many times finer than the default; past that it is the
-# memory that ends it.
-FINEST = 5
-# Quantiles in a heavy tail are noisy, and get a chain up to so many times longer.
-LONGEST_CHAIN = 6
-# Walkers first spread at these temperatures, so that they round a ring and cross low barriers.
-HOT = (16.0, 4.0)
-# Hundreds of walkers show their autocorrelation time in a chain this many times longer.
-TRUSTED_LENGTH = 12
-# An autocorrelation time past which the proposals are learnt again, and how often at most.
-SLOW, RESTARTS = 4.0, 6
-# Steps after which a chain settles for less than its effective size, and for not converging.
-LONG_STEPS, MOST_STEPS = 2000, 8000
-# What a chain is taken to be off by, in σ, if it stops short on a ridge.
-SHORT_RIDGE_ERROR = 0.6
-# Groups of walkers, whose scatter is the chain's Monte Carlo error.
-GROUPS = 8
-# So many points show a chain's ends. By chance these then hide less than that shift in σ.
-TAIL_POINTS, LEAST_TAIL = 20_000, 0.1
+from cobaya_dali.tuning import MCMC
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +37,14 @@ class ChainLength:
     def chain(
         self, target: Target, start: Array, rng: np.random.Generator, *, settled: bool
     ) -> Chain:
-        finer = float(np.clip(DEFAULT_ACCURACY / self.accuracy, 1, FINEST)) ** 2
-        usual = int((1 if target.costly else 2) * DEFAULT_ESS * finer)
+        finer = float(np.clip(DEFAULT_ACCURACY / self.accuracy, 1, MCMC.FINEST)) ** 2
+        usual = int((1 if target.costly else 2) * MCMC.DEFAULT_ESS * finer)
         chain = sample(target, start, self.ess or usual, rng, settled=settled)
-        excess = chain.error / max(self.accuracy, DEFAULT_ACCURACY / FINEST)
+        excess = chain.error / max(self.accuracy, DEFAULT_ACCURACY / MCMC.FINEST)
         # A chain that fell short of its size is slow, and a second one would fall short too.
         if self.ess or excess < 1 or not chain.converged or chain.ess < 0.9 * usual:
             return chain
-        longer = int(usual * min(2 * excess**2, LONGEST_CHAIN))
+        longer = int(usual * min(2 * excess**2, MCMC.LONGEST_CHAIN))
         return sample(target, chain.points, longer, rng, settled=True)
 
 
@@ -79,9 +58,15 @@ def sample(
 ) -> Chain:
     """A chain of `target`. Unless `start` is a `settled` sample of it, walkers are heated first."""
     with threadpool_limits(1):
-        size = int(np.clip(ess // 20, 256, 400 if target.costly else 1200))
+        size = int(
+            np.clip(
+                ess // MCMC.SAMPLES_EACH,
+                MCMC.FEWEST_WALKERS,
+                MCMC.MOST_WALKERS[0 if target.costly else 1],
+            )
+        )
         walkers = Population(target, start, rng, size)
-        for temperature in (wide_temperature(start.shape[1]),) if settled else HOT:
+        for temperature in (wide_temperature(start.shape[1]),) if settled else MCMC.HOT:
             walkers.spread(temperature, patience=3 if settled else 15)
         walkers.settle()
         return run(walkers, ess)
@@ -91,16 +76,16 @@ def run(walkers: Population, ess: int) -> Chain:
     """Run settled walkers until the effective sample size is `ess`, or they are found too slow."""
     y, values = walkers.steps(4)
     with Progress("Sampling", ess, "samples") as bar:
-        for restart in range(RESTARTS + 1):
+        for restart in range(MCMC.RESTARTS + 1):
             walkers.adapt(y, values, patch=True)
-            y, values = walkers.steps(2 * TRUSTED_LENGTH)
+            y, values = walkers.steps(2 * MCMC.TRUSTED_LENGTH)
             while True:
                 tau, (steps, size) = time_between_walkers(y), values.shape
                 bar.update(max(min(int(steps * size / tau), ess) - bar.done, 0))
-                needed = tau * max(ess / size, TRUSTED_LENGTH)
-                slow = tau > SLOW * 2**restart and restart < RESTARTS
-                longest = max(LONG_STEPS * max(1, ess / size / 100), TRUSTED_LENGTH * tau)
-                needed = min(needed, longest, MOST_STEPS * max(1, ess / size / 100))
+                needed = tau * max(ess / size, MCMC.TRUSTED_LENGTH)
+                slow = tau > MCMC.SLOW * 2**restart and restart < MCMC.RESTARTS
+                longest = max(MCMC.LONG_STEPS * max(1, ess / size / 100), MCMC.TRUSTED_LENGTH * tau)
+                needed = min(needed, longest, MCMC.MOST_STEPS * max(1, ess / size / 100))
                 if steps >= needed or slow:
                     break
                 more = walkers.steps(int(np.clip(1.05 * needed - steps, 4, steps)))
@@ -108,10 +93,10 @@ def run(walkers: Population, ess: int) -> Chain:
             if steps >= needed or not slow:
                 break
     points = walkers.target.from_natural(y[:: max(int(tau / 1.5), 1)])
-    converged, error = steps >= TRUSTED_LENGTH * tau, _own_error(points)
+    converged, error = steps >= MCMC.TRUSTED_LENGTH * tau, _own_error(points)
     error = max(error, _missing_tail(walkers, y))
     if walkers.ends_early(y, values):
-        converged, error = False, max(error, SHORT_RIDGE_ERROR / 3)
+        converged, error = False, max(error, MCMC.SHORT_RIDGE_ERROR / 3)
     if not converged:
         # Walkers that have not crossed the posterior may not have reached all of it either.
         error = max(3 * error, 3 * tau / steps)
@@ -121,8 +106,8 @@ def run(walkers: Population, ess: int) -> Chain:
 
 def _missing_tail(walkers: Population, y: Array) -> float:
     """The shift, in σ, from tails in which the steps `y` stop while the density is still high."""
-    y = y[:: y[..., 0].size // TAIL_POINTS + 1].reshape(-1, y.shape[-1])
-    if not len(beyond := walkers.beyond(y, LEAST_TAIL)):
+    y = y[:: y[..., 0].size // MCMC.TAIL_POINTS + 1].reshape(-1, y.shape[-1])
+    if not len(beyond := walkers.beyond(y, MCMC.LEAST_TAIL)):
         return 0.0
     return float(hidden_shifts(*map(walkers.target.from_natural, (y, beyond))).max())
 
@@ -153,6 +138,8 @@ def _own_error(points: Array) -> float:
     # A heavy tail's variance is mostly chance, and would hide the error of its quantiles.
     ends = np.percentile(points, [0.05, 99.95], axis=(0, 1))
     width = np.maximum(np.clip(points, *ends).std(axis=(0, 1)), 1e-300)
-    noise = quantiles(np.array_split(points, GROUPS, axis=1)).std(axis=0, ddof=1) / np.sqrt(GROUPS)
+    noise = quantiles(np.array_split(points, MCMC.GROUPS, axis=1)).std(axis=0, ddof=1) / np.sqrt(
+        MCMC.GROUPS
+    )
     early, late = quantiles(np.array_split(points, 2))
     return float((np.maximum(noise, np.abs(late - early) - 6 * noise) / width).max())

@@ -3,17 +3,7 @@
 import numpy as np
 
 from cobaya_dali.arrays import Array, Density
-
-# A tail's trend is taken between these quantiles, far enough out to matter and still well sampled.
-TREND_LEVELS = np.array([0.85, 0.95, 0.99])
-# A tail that hardly falls is taken to fall by a factor of e in so many σ, as an exponential does.
-LONGEST_DECAY = 1.0
-# Points that move together. So few lie close enough for a curved ridge to look straight.
-GROUP = 16
-# A step gains about 0.1 σ on a ridge that is 30 times thinner than it is long.
-STEPS = 30
-# A step is this share of the difference between two points of the group, at least and at most.
-LENGTHS = (0.3, 1.5)
+from cobaya_dali.tuning import Covering
 
 
 def outwards(sample: Array) -> Array:
@@ -29,10 +19,12 @@ def hidden_shifts(sample: Array, beyond: Array | None = None) -> Array:
     """
     directions = outwards(sample)
     values = sample @ directions
-    ends, marks = values.max(axis=0), np.quantile(values, TREND_LEVELS, axis=0)
-    inner, outer = np.diff(TREND_LEVELS)[:, None] / np.maximum(np.diff(marks, axis=0), 1e-9)
+    ends, marks = values.max(axis=0), np.quantile(values, Covering.TREND_LEVELS, axis=0)
+    inner, outer = np.diff(Covering.TREND_LEVELS)[:, None] / np.maximum(
+        np.diff(marks, axis=0), 1e-9
+    )
     distance = np.maximum(marks[2] - marks[0], 1e-9) / 2
-    rate = np.maximum(np.log(inner / outer) / distance, 1 / LONGEST_DECAY)
+    rate = np.maximum(np.log(inner / outer) / distance, 1 / Covering.LONGEST_DECAY)
     furthest = np.inf if beyond is None else np.vstack([ends, beyond @ directions]).max(axis=0)
     # The mass between the end and the furthest point, as a share of all that is past the quantile.
     share = np.exp(-rate * (ends - np.quantile(values, 0.975, axis=0)))
@@ -50,18 +42,26 @@ def past_ends(
     those that get furthest survive.
     """
     along = outwards(sample).T[hidden_shifts(sample) > least, :, None]
-    if not len(along) or len(high := np.unique(sample[density(sample) > lowest], axis=0)) < GROUP:
+    if (
+        not len(along)
+        or len(high := np.unique(sample[density(sample) > lowest], axis=0)) < Covering.GROUP
+    ):
         return sample[:0]
     ends, each, found = (sample @ along).max(axis=1), np.arange(len(along))[:, None], []
-    groups = high[np.argsort((high @ along)[..., 0])[:, -GROUP:]]
-    for _ in range(STEPS):
-        one, other = rng.integers(GROUP, size=(2, len(along), GROUP))
-        moves = groups[each, one] - groups[each, (one + 1 + other % (GROUP - 1)) % GROUP]
-        moves *= np.sign(moves @ along) * rng.uniform(*LENGTHS, (len(along), GROUP, 1))
+    groups = high[np.argsort((high @ along)[..., 0])[:, -Covering.GROUP :]]
+    for _ in range(Covering.STEPS):
+        one, other = rng.integers(Covering.GROUP, size=(2, len(along), Covering.GROUP))
+        moves = (
+            groups[each, one]
+            - groups[each, (one + 1 + other % (Covering.GROUP - 1)) % Covering.GROUP]
+        )
+        moves *= np.sign(moves @ along) * rng.uniform(
+            *Covering.LENGTHS, (len(along), Covering.GROUP, 1)
+        )
         trials = groups + moves
-        above = density(trials.reshape(-1, sample.shape[1])).reshape(-1, GROUP) > lowest
+        above = density(trials.reshape(-1, sample.shape[1])).reshape(-1, Covering.GROUP) > lowest
         reach = np.where(above, (trials @ along)[..., 0], -np.inf)
         found.append(trials[reach > ends])
-        best = np.argsort(np.hstack([(groups @ along)[..., 0], reach]))[:, -GROUP:]
+        best = np.argsort(np.hstack([(groups @ along)[..., 0], reach]))[:, -Covering.GROUP :]
         groups = np.hstack([groups, trials])[each, best]
     return np.vstack(found)

@@ -9,29 +9,8 @@ from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.peak import curvature_at, slope_at, widths_at
 from cobaya_dali.posterior.population import Population, Target, peak_of
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.profile import DEEPEST
 from cobaya_dali.posterior.quantiles import shortest_width
-
-# A path aims at steps of this size in the root of Δχ², and takes so many at most on each side.
-STEP, MOST_STEPS = 0.25, 60
-# A step is halved, up to so many times, if it is longer than this, or if a straight line across it
-# may miss the profile by so much in χ².
-HALVINGS, LONGEST_STEP, SAG = 8, 0.33, 0.03
-# A point that lies lower than the profile by this in χ² shows another minimum, of so many at most.
-UNDERCUT, MOST_MINIMA = 0.1, 6
-# Its path ends where it comes within this of one that has been traced.
-SAME_PATH = 0.05
-# Walkers at this temperature show the surroundings of a peak, and lead on to the next.
-WARM, WALKERS = 0.5, 120
-# Newton's method takes differences over this share of their spread, and so many steps at most. It
-# has converged when less than this is to be gained in χ².
-DIFFERENCE, NEWTON_STEPS, CONVERGED = 0.01, 6, 1e-4
-# A curvature so many times off what their spread implies shows a kink, a wall or a plateau.
-SMOOTH = 30.0
-# The walkers start with this share of the width along each axis, which keeps them on a thin ridge.
-JITTER = 0.3
-# A point belongs to a peak unless ln L dips by this at any of these places between them.
-VALLEY, ALONG = 0.1, np.linspace(0.1, 0.9, 5)
+from cobaya_dali.tuning import Maximisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +47,14 @@ class Maximum:
             start = prior.nearest_to(centre, start)
             density = Box(centre - half, centre + half).limit(density)
         # Walkers never leave the subspace that they start in, so it must be the whole space.
-        start = np.resize(start, (max(len(start), WALKERS), len(centre)))
-        widths = JITTER * widths_at(density, centre, prior.widths)
+        start = np.resize(start, (max(len(start), Maximisation.WALKERS), len(centre)))
+        widths = Maximisation.JITTER * widths_at(density, centre, prior.widths)
         moved = start + widths * rng.normal(size=start.shape)
         start = np.where(np.isfinite(density(moved))[:, None], moved, start)
         measure = prior.natural.measure_near(start)
-        target = Target(lambda x: density(x) + WARM * measure(x), prior.natural)
-        walkers = Population(target, start, rng, WALKERS)
-        walkers.settle(WARM, patience=6)
+        target = Target(lambda x: density(x) + Maximisation.WARM * measure(x), prior.natural)
+        walkers = Population(target, start, rng, Maximisation.WALKERS)
+        walkers.settle(Maximisation.WARM, patience=6)
         cloud = walkers.points
         point = _by_newton(density, cloud)
         return cls(peak_of(density, cloud, rng) if point is None else point, cloud)
@@ -84,7 +63,7 @@ class Maximum:
 def _by_newton(density: Density, cloud: Array) -> Array | None:
     """The peak within a warm `cloud`, if smooth and off every wall. Cooling costs far more."""
     point, units = cloud[density(cloud).argmax()], cloud.std(axis=0)
-    origin, steps = np.zeros(len(point)), np.full(len(point), DIFFERENCE)
+    origin, steps = np.zeros(len(point)), np.full(len(point), Maximisation.DIFFERENCE)
     if not units.all():
         return None
     _, sizes, axes = np.linalg.svd((cloud - cloud.mean(axis=0)) / units, full_matrices=False)
@@ -93,16 +72,16 @@ def _by_newton(density: Density, cloud: Array) -> Array | None:
     def moved(u: Array) -> Array:
         return density(point + u @ axes)
 
-    for _ in range(NEWTON_STEPS):
+    for _ in range(Maximisation.NEWTON_STEPS):
         (here, slope), curvature = (
             slope_at(moved, origin, steps),
             curvature_at(moved, origin, steps),
         )
-        ratios = np.linalg.eigvalsh(curvature) / WARM
-        if not 1 / SMOOTH < ratios[0] <= ratios[-1] < SMOOTH:
+        ratios = np.linalg.eigvalsh(curvature) / Maximisation.WARM
+        if not 1 / Maximisation.SMOOTH < ratios[0] <= ratios[-1] < Maximisation.SMOOTH:
             return None
         move = np.linalg.solve(curvature, slope / steps)
-        if move @ curvature @ move < CONVERGED:
+        if move @ curvature @ move < Maximisation.CONVERGED:
             return point
         trials = np.outer([1, 0.5, 0.25], move)
         if not (values := moved(trials)).max() > here:
@@ -120,11 +99,11 @@ def peaks_near(
     """
     peaks, heights = [Maximum.of(density, prior, start, rng)], density(start)
     waiting = np.argsort(-heights)[: np.isfinite(heights).sum()]
-    while len(peaks) < MOST_MINIMA:
+    while len(peaks) < Maximisation.MOST_MINIMA:
         top = peaks[-1].point
         moves = prior.nearest_to(top, start[waiting]) - top
-        between = np.min([density(top + share * moves) for share in ALONG], axis=0)
-        if not len(waiting := waiting[between < heights[waiting] - VALLEY]):
+        between = np.min([density(top + share * moves) for share in Maximisation.ALONG], axis=0)
+        if not len(waiting := waiting[between < heights[waiting] - Maximisation.VALLEY]):
             break
         peaks.append(Maximum.of(density, prior, start[waiting[:1]], rng))
         if not len(waiting := waiting[1:]):
@@ -177,15 +156,20 @@ class Tracer:
             each = (np.interp(at, *curve, np.inf, np.inf) for curve in curves)
             return np.min([np.full(len(at), np.inf), *each], axis=0)
 
-        for _ in range(MOST_MINIMA):
-            sides = (self._side(top, sign * STEP * width, least, lowest) for sign in (-1, 1))
+        for _ in range(Maximisation.MOST_MINIMA):
+            sides = (
+                self._side(top, sign * Maximisation.STEP * width, least, lowest) for sign in (-1, 1)
+            )
             paths.append(self._filled([*next(sides)[::-1], top, *next(sides)]))
             along = points_on(paths[-1])
             curves.append((self.quantity(along), -2 * self.loglike(along)))
             least = min(least, curves[-1][1].min())
             # No point lies below a whole profile, or beside it.
-            depths, allowed = chi2 - least, np.minimum(lowest(values) - least, DEEPEST - 1)
-            missed = depths + UNDERCUT * (1 + np.abs(depths) / 2) < allowed
+            depths, allowed = (
+                chi2 - least,
+                np.minimum(lowest(values) - least, Maximisation.DEEPEST - 1),
+            )
+            missed = depths + Maximisation.UNDERCUT * (1 + np.abs(depths) / 2) < allowed
             ends = np.concatenate([curve[0][[0, -1]] for curve in curves])
             missed &= np.abs(values[:, None] - ends).min(axis=1) > width / 20
             if not (missed.any() and width > 0):
@@ -203,7 +187,7 @@ class Tracer:
         """The peaks on one side of `top`, until far above the `least` χ², or on the `known` one."""
         found, sign, step = [top], np.sign(step), abs(step)
         aim = value = self.quantity(top.point[None])[0]
-        for _ in range(MOST_STEPS if step > 0 else 0):
+        for _ in range(Maximisation.MOST_STEPS if step > 0 else 0):
             aim = value + sign * min(step + max(sign * (aim - value), 0), 3 * step)
             peak = self._pulled(aim, step, found[-1].cloud)
             moved = sign * (self.quantity(peak.point[None])[0] - value)
@@ -212,15 +196,18 @@ class Tracer:
             before, chi2 = self._chi2_at(found[-1]), self._chi2_at(peak)
             found.append(peak)
             value, least = value + sign * moved, min(least, before, chi2)
-            if chi2 > min(known(np.array([value]))[0] - SAME_PATH, least + 1.05 * DEEPEST):
+            if chi2 > min(
+                known(np.array([value]))[0] - Maximisation.SAME_PATH,
+                least + 1.05 * Maximisation.DEEPEST,
+            ):
                 break
             rise = abs(np.sqrt(chi2 - least) - np.sqrt(before - least))
-            step = np.clip(moved * STEP / max(rise, 1e-9), step / 2, 1.6 * step)
+            step = np.clip(moved * Maximisation.STEP / max(rise, 1e-9), step / 2, 1.6 * step)
         return found[1:]
 
     def _filled(self, path: Path) -> Path:
         """`path`, with more peaks wherever it bends or rises abruptly, as at a bound."""
-        for _ in range(HALVINGS if len(path) > 1 else 0):
+        for _ in range(Maximisation.HALVINGS if len(path) > 1 else 0):
             values, heights = self.quantity(points_on(path)), self.loglike(points_on(path))
             for i in np.flatnonzero(_too_coarse(values, 2 * (heights.max() - heights)))[::-1]:
                 low, high = values[i : i + 2]
@@ -248,6 +235,9 @@ def _too_coarse(values: Array, depths: Array) -> Array:
     bends = np.pad(np.abs(np.diff(rises / steps)) / (steps[1:] + steps[:-1]), 1)
     sags = np.maximum(bends[1:], bends[:-1]) * steps**2 / 4
     # An error matters less the further up the profile it lies.
-    allowed = SAG * (1 + np.minimum(depths[1:], depths[:-1]) / 4)
-    long = np.abs(np.diff(np.sqrt(np.minimum(depths, DEEPEST)))) > LONGEST_STEP
-    return long | ((sags > allowed) & (np.minimum(depths[1:], depths[:-1]) < DEEPEST))
+    allowed = Maximisation.SAG * (1 + np.minimum(depths[1:], depths[:-1]) / 4)
+    long = (
+        np.abs(np.diff(np.sqrt(np.minimum(depths, Maximisation.DEEPEST))))
+        > Maximisation.LONGEST_STEP
+    )
+    return long | ((sags > allowed) & (np.minimum(depths[1:], depths[:-1]) < Maximisation.DEEPEST))

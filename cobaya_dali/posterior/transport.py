@@ -8,13 +8,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import standardising
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.polynomial import Basis, Polynomial
-
-# The degrees to try for the bend along the longest direction, the two longest, and so on.
-DEGREES = ((2, 3, 5, 7), (2, 3, 4), (2, 3), (2,))
-# A bend must shrink the cloud's volume by this much, in its logarithm, beyond what chance gives.
-WORTHWHILE = 0.1
-# Parameters that bend the others, and the points on which they are chosen.
-MOST_DRIVERS, DRIVER_POINTS = 6, 3000
+from cobaya_dali.tuning import MCMC
 
 
 class TransportMap:
@@ -32,13 +26,15 @@ class TransportMap:
         if thorough and (drivers := _drivers(z)):
             order = [*drivers, *(j for j in range(count) if j not in drivers)]
             z = z[:, order]
-            if bend := _bend(z, len(drivers), DEGREES[min(len(drivers), 3) - 1]):
+            if bend := _bend(z, len(drivers), MCMC.DEGREES[min(len(drivers), 3) - 1]):
                 z[:, len(drivers) :] -= bend(z)
             self._layers.append((rotation[:, order], bend))
-        for done in range(min(len(DEGREES) + 1, count)):
+        for done in range(min(len(MCMC.DEGREES) + 1, count)):
             axes = np.linalg.svd(z[:, done:], full_matrices=False)[2].T
             z[:, done:], rotation[:, done:] = z[:, done:] @ axes, rotation[:, done:] @ axes
-            if done < min(len(DEGREES), count - 1) and (bend := _bend(z, done + 1, DEGREES[done])):
+            if done < min(len(MCMC.DEGREES), count - 1) and (
+                bend := _bend(z, done + 1, MCMC.DEGREES[done])
+            ):
                 z[:, done + 1 :] -= bend(z)
                 self._layers.append((rotation, bend))
                 rotation = np.eye(count)
@@ -79,7 +75,7 @@ def _bend(z: Array, leading: int, degrees: Sequence[int]) -> Polynomial | None:
         gram[np.diag_indices_from(gram)] *= 1 + 1e-12
         left = np.linalg.solve(gram + 1e-12 * np.eye(len(gram)), design.T @ others)
         chance = 3 * basis.size * others.shape[1] / len(z)
-        if (volume := _log_volume(others - design @ left) + chance) < lowest - WORTHWHILE:
+        if (volume := _log_volume(others - design @ left) + chance) < lowest - MCMC.WORTHWHILE:
             best, lowest = Polynomial(basis, left), volume
         elif degree > 2:
             break
@@ -88,7 +84,7 @@ def _bend(z: Array, leading: int, degrees: Sequence[int]) -> Polynomial | None:
 
 def _drivers(z: Array) -> list[int]:
     """The few coordinates whose squares and products say most about the others."""
-    z, chosen = z[:: len(z) // DRIVER_POINTS + 1], list[int]()
+    z, chosen = z[:: len(z) // MCMC.DRIVER_POINTS + 1], list[int]()
 
     def volume(drivers: list[int]) -> float:
         own, others = z[:, drivers], np.delete(z, drivers, axis=1)
@@ -99,9 +95,9 @@ def _drivers(z: Array) -> list[int]:
         return _log_volume(np.hstack([own, left])) + chance
 
     lowest = _log_volume(z)
-    while len(chosen) < min(MOST_DRIVERS, z.shape[1] - 1):
+    while len(chosen) < min(MCMC.MOST_DRIVERS, z.shape[1] - 1):
         best, j = min((volume([*chosen, j]), j) for j in range(z.shape[1]) if j not in chosen)
-        if best > lowest - WORTHWHILE / 2:
+        if best > lowest - MCMC.WORTHWHILE / 2:
             break
         lowest, chosen = best, [*chosen, j]
     return chosen

@@ -19,11 +19,9 @@ from cobaya_dali.posterior.peak import convex_part, widths_at
 from cobaya_dali.posterior.population import peak_of
 from cobaya_dali.results.job import Job
 from cobaya_dali.seeds import Seed
+from cobaya_dali.tuning import Resources
 from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.issues import Code, Grounds, Issue
-
-# Draws in a file, and for each parameter at least: enough to start a sampler's walkers from.
-KEPT_DRAWS, KEPT_DRAWS_EACH = 512, 12
 
 
 def assembled(
@@ -34,7 +32,7 @@ def assembled(
     derived: Sequence[Derived],
     seed: Seed,
 ) -> Surrogate:
-    """About `centre`, or else the peak. It holds the `derived` parameters beside those of its terms."""
+    """About `centre`, or else the peak. It has `derived` ones beside those of its terms."""
     plan, fit, prior, draws = job.plan, state.fit, state.data.prior, state.sample.draws.core
     centre = peak_of(fit.target.logpost, draws, seed.rng("peak")) if centre is None else centre
     # A chosen order or form asks for that series alone, so cheap likelihoods stay outside.
@@ -47,7 +45,9 @@ def assembled(
     parts = [part for terms in held for part in terms.parts]
     emulator = fit.emulator if isinstance(fit, TwoStageFit) else None
     expansions = [emulator.fit.fit] if emulator else [part.fit for part in parts]
-    kept = seed.rng("kept").permutation(draws)[: max(KEPT_DRAWS, KEPT_DRAWS_EACH * len(centre))]
+    kept = seed.rng("kept").permutation(draws)[
+        : max(Resources.KEPT_DRAWS, Resources.KEPT_DRAWS_EACH * len(centre))
+    ]
     surrogate = Surrogate(
         names=prior.names,
         centre=prior.wrapped(centre),

@@ -15,18 +15,7 @@ from cobaya_dali.fit.errors import posterior_edge
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.progress import fired
 from cobaya_dali.results.mode import FittedMode
-
-# In χ², for each e-fold of a mode's volume. Two would compare densities; more spares the tails.
-VOLUME_HANDICAP = 4.0
-# A peak holds calls down to so many times its edge in χ² if its fit agrees with them, and so many
-# by distance alone if it has no fit.
-FITTED_EDGES, GAUSSIAN_EDGES = 4.0, 3.0
-# The fit agrees to within this in ln P, plus that share of the call's depth.
-AGREES, AGREES_SHARE = 1.0, 0.2
-# A linear step that ends within this share of the region's width has led to a known mode.
-LEADS_BACK = 0.15
-# A call at this share of a mode's Gaussian depth, or deeper, may be just its flank.
-FLANK_SHARE = 0.8
+from cobaya_dali.tuning import Multistart
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,23 +45,29 @@ class Basin:
         """The frame, with a handicap for its volume: else a wide mode would engulf a narrow one."""
         log_volume, count = -np.linalg.slogdet(self.frame.matrix)[1], len(self.frame.shift)
         # The constant, which all modes share, keeps the root real.
-        handicap = np.sqrt(VOLUME_HANDICAP * (log_volume + 700 * count))
+        handicap = np.sqrt(Multistart.VOLUME_HANDICAP * (log_volume + 700 * count))
         return self.frame.beside(Affine(np.zeros((count, 1)), np.array([handicap])))
 
     def holds(self, calls: Sequence[Call]) -> Array:
         """Which of `calls` lie on this peak."""
         edge, heights = posterior_edge(len(self.call.point)), heights_of(calls)
         if (mode := self.mode) is None:
-            return self._distances(calls) < GAUSSIAN_EDGES * edge
+            return self._distances(calls) < Multistart.GAUSSIAN_EDGES * edge
         points, drops = mode.prior.into_bounds(points_of(calls)), self.call.height - heights
         agrees = np.abs(
             mode.fit.target.height(points) - heights
-        ) < AGREES + AGREES_SHARE * drops.clip(0)
-        return agrees & (2 * drops < FITTED_EDGES * edge) & ~Cover.of(mode.fit, points).outside
+        ) < Multistart.AGREES + Multistart.AGREES_SHARE * drops.clip(0)
+        return (
+            agrees
+            & (2 * drops < Multistart.FITTED_EDGES * edge)
+            & ~Cover.of(mode.fit, points).outside
+        )
 
     def has_on_flank(self, calls: Sequence[Call]) -> Array:
         """Which lie no higher than this peak's Gaussian would put them."""
-        return 2 * (self.call.height - heights_of(calls)) > FLANK_SHARE * self._distances(calls)
+        return 2 * (
+            self.call.height - heights_of(calls)
+        ) > Multistart.FLANK_SHARE * self._distances(calls)
 
     def attracts(self, calls: Sequence[Call], widths: Array) -> Array:
         """At which the residuals, taken as linear, point back to this peak."""
@@ -88,7 +83,7 @@ class Basin:
         # In a direction that the data leave free, any move is as good as another.
         matrix = slopes @ slopes.T + np.eye(len(widths))
         missed = np.linalg.solve(matrix, slopes @ (theirs - moves @ slopes).T)
-        if (leads_back := np.abs(missed).max(axis=0) < LEADS_BACK).any():
+        if (leads_back := np.abs(missed).max(axis=0) < Multistart.LEADS_BACK).any():
             fired("leads back", "%d calls point back to a known mode.", leads_back.sum())
         return leads_back
 

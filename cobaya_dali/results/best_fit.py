@@ -13,7 +13,6 @@ from cobaya_dali.evaluate.objective import points_of
 from cobaya_dali.evaluate.watch import Watch
 from cobaya_dali.fit.errors import posterior_edge
 from cobaya_dali.posterior.profile import (
-    DEEPEST,
     Profile,
     on_made_up_edge,
     on_pole,
@@ -24,19 +23,16 @@ from cobaya_dali.results.local_maxima import KINDS, LocalMaxima, Row
 from cobaya_dali.results.mode_search import ModeSearch, learn_in_cell
 from cobaya_dali.results.posterior import WholePosterior
 from cobaya_dali.seeds import Seed
+from cobaya_dali.tuning import Maximisation
 from cobaya_dali.verdict.issues import Code, Issue
 from cobaya_dali.verdict.words import in_words
 
 log = logging.getLogger("dali")
 
-# Noise of this size in χ² takes a value 0.1 off about once in a hundred.
-NOTED_NOISE = 0.04
-# A profile that exact calls undercut is traced again, so many times at most.
-RETRACINGS = 2
 UNDERCUT = "An exact call lies below it, so it misses a minimum, and its intervals are too short."
 NOISY = (
-    "The model scatters by {:.2f} in chi2, so this is a fit through its calls, and may be off by as "
-    "much: raise its accuracy settings."
+    "The model scatters by {:.2f} in chi2, so this is a fit through its calls, and may be off by "
+    "as much: raise its accuracy settings."
 )
 
 
@@ -70,7 +66,7 @@ class Maxima:
     def with_profile(self, name: str) -> tuple[Profile, "Maxima"]:
         peaks, seed, branches = list(self.peaks), self.seed / "profile" / name, {}
         waiting = dict.fromkeys(self._near("likelihood"), np.empty(0))
-        for attempt in range(1 + RETRACINGS):
+        for attempt in range(1 + Maximisation.RETRACINGS):
             for k, below in waiting.items():
                 own = peaks[k].refitted(below, seed / k) if len(below) else peaks[k]
                 branches[k], peaks[k] = own.branches(name, seed / k / attempt)
@@ -86,7 +82,7 @@ class Maxima:
             ):
                 break
         notes = [UNDERCUT] * bool(waiting) + [in_words(Issue(Code.PEAK_UNFITTED))] * self.unfitted
-        notes += [NOISY.format(noise)] * (noise > NOTED_NOISE)
+        notes += [NOISY.format(noise)] * (noise > Maximisation.NOTED_NOISE)
         return replace(profile, notes=(*notes, *profile.notes)), new
 
     def issues(self) -> list[Issue]:
@@ -100,7 +96,7 @@ class Maxima:
             issues.append(Issue(Code.PRIOR_EDGE, facts={"names": ", ".join(names)}))
         if names := on_pole(mode, prior):
             issues.append(Issue(Code.PRIOR_POLE, facts={"names": ", ".join(names)}))
-        if self._noise > NOTED_NOISE:
+        if self._noise > Maximisation.NOTED_NOISE:
             issues.append(Issue(Code.NOISY_BEST_FIT, facts={"noise": self._noise}))
         return issues
 
@@ -112,12 +108,12 @@ class Maxima:
         """The peaks that are high enough to show in a profile."""
         with_prior, column = KINDS[kind]
         chi2 = (1 + with_prior) * np.array([one.best(kind)[column] for one in self.peaks])
-        return np.flatnonzero(chi2 < chi2.min() + DEEPEST).tolist()
+        return np.flatnonzero(chi2 < chi2.min() + Maximisation.DEEPEST).tolist()
 
 
 def _contenders(search: ModeSearch) -> list[Basin]:
     """Light peaks that may hold the best fit or a part of a profile; learnt, if they can be."""
-    found, margin = list[Basin](), DEEPEST + posterior_edge(len(search.widths))
+    found, margin = list[Basin](), Maximisation.DEEPEST + posterior_edge(len(search.widths))
     # Their calls are not the posterior's, and have a budget of their own.
     objective = replace(search.objective, watch=Watch(served=search.objective.watch.served))
     objective = objective.with_budget(search.job.plan.budget or 0)

@@ -1,11 +1,10 @@
-"""The chain of a run. Where terms from runs are not good enough, the real likelihoods correct it."""
+"""The chain. Where terms from runs are not good enough, the real likelihoods correct it."""
 
 import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cobaya_dali.active.stopping import MISFIT_SLACK
 from cobaya_dali.active.two_stage import TwoStageFit
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.evaluate.watch import Replan
@@ -13,24 +12,17 @@ from cobaya_dali.posterior.correction import reweighted
 from cobaya_dali.posterior.derived import derived_at
 from cobaya_dali.posterior.modes import mixed_rows
 from cobaya_dali.posterior.population import Target
-from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
+from cobaya_dali.posterior.sampling import Chain, sample
 from cobaya_dali.results.columns import columns_at
 from cobaya_dali.results.grounds import chain_issues, sample_issues
 from cobaya_dali.results.mode import FittedMode
 from cobaya_dali.results.posterior import WholePosterior, result_of
 from cobaya_dali.results.result import Result
+from cobaya_dali.tuning import MCMC, Importance, Stopping
 from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.issues import Code, Issue
 
 log = logging.getLogger("dali")
-
-# Runs that weight a chain: as many as take so many seconds, but enough for 0.06 σ, and no more than
-# 0.03 σ needs.
-CORRECTION_SECONDS, CORRECTION_RUNS = 600.0, (3000, 14_000)
-# Weights fail if they leave less than this share of the runs.
-LEAST_EFFICIENCY = 0.3
-# The real likelihoods are then sampled, if time allows: to this effective size, in about so many runs.
-LIVE_ESS, LIVE_RUNS = 8000, 150_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +82,13 @@ def _needs_correction(mode: FittedMode, fit: TwoStageFit) -> bool:
     if fit.grounds is None or mode.surrogate.verdict == "unreliable":
         return False
     own = assess(fit.grounds)
-    error = max(own.error or 0, np.hypot(own.misfit or 0, own.scatter or 0) / MISFIT_SLACK)
+    error = max(own.error or 0, np.hypot(own.misfit or 0, own.scatter or 0) / Stopping.MISFIT_SLACK)
     return own.verdict != "reliable" or error > mode.job.options.accuracy
 
 
 def _corrected(mode: FittedMode, fit: TwoStageFit) -> tuple[Chain, Density]:
     """A chain of the real likelihoods, and the function that gives their values at its rows."""
-    seconds, ess = mode.job.plan.seconds_per_run + 1e-4, mode.job.length.ess or DEFAULT_ESS
+    seconds, ess = mode.job.plan.seconds_per_run + 1e-4, mode.job.length.ess or MCMC.DEFAULT_ESS
     known, rng = dict[bytes, Array](), mode.seed.rng("correction")
 
     def real(points: Array) -> Array:
@@ -106,15 +98,20 @@ def _corrected(mode: FittedMode, fit: TwoStageFit) -> tuple[Chain, Density]:
         return np.array([known[x.tobytes()] for x in points])
 
     logpost = mode.prior.times(lambda x: fit.terms.loglike(x) + real(x).sum(axis=1))
-    count = int(min(np.clip(CORRECTION_SECONDS / seconds, *CORRECTION_RUNS), 3 * ess + 1000))
+    count = int(
+        min(
+            np.clip(Importance.CORRECTION_SECONDS / seconds, *Importance.CORRECTION_RUNS),
+            3 * ess + 1000,
+        )
+    )
     log.info(
         "The terms are not good enough, so %d runs of the likelihoods correct the chain.", count
     )
     weighted = reweighted(fit.target, logpost, mode.chain.points, count, rng)
-    is_efficient = weighted.converged and weighted.ess > LEAST_EFFICIENCY * count
-    if is_efficient or LIVE_RUNS * seconds > CORRECTION_SECONDS:
+    is_efficient = weighted.converged and weighted.ess > Importance.LEAST_EFFICIENCY * count
+    if is_efficient or Importance.LIVE_RUNS * seconds > Importance.CORRECTION_SECONDS:
         return weighted, real
     log.info("Their weights are too uneven, so the likelihoods themselves are sampled.")
     start = np.vstack([weighted.points[:: len(weighted.points) // 300 + 1], mode.draws[:300]])
     live = Target(logpost, mode.prior.natural, costly=True)
-    return sample(live, start, min(ess, LIVE_ESS), rng, settled=False), real
+    return sample(live, start, min(ess, Importance.LIVE_ESS), rng, settled=False), real

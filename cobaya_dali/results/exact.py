@@ -13,13 +13,8 @@ from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.quantiles import Marginals, effective_size
 from cobaya_dali.results.columns import exact_columns
 from cobaya_dali.results.posterior import WholePosterior
+from cobaya_dali.tuning import Importance
 from cobaya_dali.verdict.issues import Code, Issue
-
-# A surrogate that is not `reliable` is widened so many times more.
-DOUBTED_WIDENING = 4.0
-# Weights are not trusted below this effective size, nor to move a quantile by more σ than this:
-# the draws then hardly reach where the exact posterior lies.
-LEAST_ESS, FURTHEST_SHIFT = 50, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +54,7 @@ class Exact:
 def exact_chain(whole: WholePosterior, count: int, verdict: str, rng: np.random.Generator) -> Exact:
     tables, points, own, errors = [], [], [], []
     counts = np.diff(np.round(count * np.cumsum([0, *whole.masses]))).astype(int)
-    widening = 1.0 if verdict == "reliable" else DOUBTED_WIDENING
+    widening = 1.0 if verdict == "reliable" else Importance.DOUBTED_WIDENING
     for index, (mode, mass, size) in enumerate(zip(whole.modes, whole.masses, counts, strict=True)):
         if not size:
             continue
@@ -85,7 +80,9 @@ def exact_chain(whole: WholePosterior, count: int, verdict: str, rng: np.random.
     columns |= {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     order = rng.permutation(len(columns["weight"]))
     trusted = bool(
-        has_light_tail(weights) and ess > min(LEAST_ESS, count / 2) and shift < FURTHEST_SHIFT
+        has_light_tail(weights)
+        and ess > min(Importance.TRUSTED_ESS, count / 2)
+        and shift < Importance.FURTHEST_SHIFT
     )
     shuffled, noise = {n: v[order] for n, v in columns.items()}, weighted_error(sample, weights)
     return Exact(shuffled, count, ess, pareto_k(weights), shift, noise, trusted)

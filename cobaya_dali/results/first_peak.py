@@ -1,4 +1,4 @@
-"""The peak that the first call leads to; or a better one from the prior, if that is no fit or flat."""
+"""The peak that the first call leads to; or, if that is no fit or flat, one from the prior."""
 
 import logging
 from collections.abc import Sequence
@@ -14,24 +14,10 @@ from cobaya_dali.optimize.multistart import Region, Starts, next_start
 from cobaya_dali.optimize.peak import Optimiser, Peak
 from cobaya_dali.progress import fired
 from cobaya_dali.results.job import Job
+from cobaya_dali.tuning import Multistart
 from cobaya_dali.verdict.issues import Code, Issue
 
 log = logging.getLogger("dali")
-
-# The share of the budget that the first climb leaves for the loop, and that a search does.
-CLIMB_RESERVE, SEARCH_RESERVE = 0.4, 0.35
-# χ² is no fit if it is above the number of data by so many of its own σ plus so much, and also by
-# that share of them, which allows for somewhat hopeful error bars.
-ABSURD_SIGMAS, ABSURD_CHI2, ABSURD_SHARE = 6.0, 10.0, 0.5
-# Draws over the prior where the peak is no fit, and where it is only flat, as it may truly be.
-ABSURD_DRAWS, PLATEAU_DRAWS = 6, 2
-# A draw has so many calls, and so many for each parameter. The highest few are climbed from.
-PRIOR_CALLS, PRIOR_CALLS_EACH, CLIMBS_PER_DRAW = 12, 6, 2
-# A climb in a search gets so many calls, and so many for each parameter: twice what most take.
-CLIMB_CALLS, CLIMB_CALLS_EACH = 20, 15
-# A bad fit is the best there is once so many climbs end within that χ² of it, plus that for each
-# parameter, which is as near as a climb goes.
-AGREEING, AGREEMENT, AGREEMENT_EACH = 3, 6.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +55,7 @@ def first_peak(job: Job, objective: Objective, first: Call) -> FirstPeak:
     names = [spec.name for spec in (*plan.on_calls, *plan.on_runs) if spec.name not in plan.cheap]
     if is_forecast(plan.model, prior, names):
         return FirstPeak(optimiser.peak_at(objective, first, seed), is_fiducial=True)
-    reserve = CLIMB_RESERVE * objective.limit
+    reserve = Multistart.CLIMB_RESERVE * objective.limit
     peak = optimiser.peak(objective, objective.best, reserve, seed)
     if _is_good(job, peak):
         return FirstPeak(peak)
@@ -85,11 +71,17 @@ def _searched(job: Job, objective: Objective, optimiser: Optimiser, peak: Peak) 
     absurd, count, seed = is_absurd(job, peak.call), len(job.plan.columns), job.seed / "search"
     why = "The peak is no fit" if absurd else "The start lies on a plateau"
     log.info("%s, so the prior is searched.", why)
-    reserve, paid, ends = SEARCH_RESERVE * objective.limit, objective.cache.paid, [peak.call]
+    reserve, paid, ends = (
+        Multistart.SEARCH_RESERVE * objective.limit,
+        objective.cache.paid,
+        [peak.call],
+    )
     searching = objective.with_budget(objective.remaining - reserve)
-    size = int(min(PRIOR_CALLS + PRIOR_CALLS_EACH * count, searching.remaining / 2))
-    draws = (ABSURD_DRAWS if absurd else PLATEAU_DRAWS) * (size >= 4)
-    starts = Starts(Region(objective.prior.pdfs), size, draws, CLIMBS_PER_DRAW)
+    size = int(
+        min(Multistart.PRIOR_CALLS + Multistart.PRIOR_CALLS_EACH * count, searching.remaining / 2)
+    )
+    draws = (Multistart.ABSURD_DRAWS if absurd else Multistart.PLATEAU_DRAWS) * (size >= 4)
+    starts = Starts(Region(objective.prior.pdfs), size, draws, Multistart.CLIMBS_PER_DRAW)
 
     def promise(waiting: Sequence[Call], used: Sequence[Call]) -> Array:
         """A plateau is as flat from any other point on it."""
@@ -98,16 +90,19 @@ def _searched(job: Job, objective: Objective, optimiser: Optimiser, peak: Peak) 
         )
 
     def agreed() -> bool:
-        close = 2 * (peak.call.height - heights_of(ends)) < AGREEMENT + AGREEMENT_EACH * len(
-            peak.flat
-        )
-        return int(close.sum()) >= AGREEING and not peak.flat.any()
+        close = 2 * (
+            peak.call.height - heights_of(ends)
+        ) < Multistart.AGREEMENT + Multistart.AGREEMENT_EACH * len(peak.flat)
+        return int(close.sum()) >= Multistart.AGREEING and not peak.flat.any()
 
     while not (_is_good(job, peak) or agreed()):
         start, starts = next_start(starts, searching, promise, seed)
         if start is None or searching.remaining < 4 * (count + 1):
             break
-        left = max(reserve, objective.remaining - CLIMB_CALLS - CLIMB_CALLS_EACH * count)
+        left = max(
+            reserve,
+            objective.remaining - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count,
+        )
         found = optimiser.peak(objective, start, left, seed / len(ends))
         ends.append(found.call)
         peak = max(peak, found, key=lambda one: one.call.height)
@@ -127,7 +122,10 @@ def goodness(job: Job, call: Call) -> tuple[float, int]:
 
 def is_absurd(job: Job, call: Call) -> bool:
     chi2, data = goodness(job, call)
-    return chi2 > data + max(ABSURD_SIGMAS * np.sqrt(2 * data) + ABSURD_CHI2, ABSURD_SHARE * data)
+    return chi2 > data + max(
+        Multistart.ABSURD_SIGMAS * np.sqrt(2 * data) + Multistart.ABSURD_CHI2,
+        Multistart.ABSURD_SHARE * data,
+    )
 
 
 def _is_flat(job: Job, peak: Peak) -> bool:

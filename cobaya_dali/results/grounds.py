@@ -16,8 +16,9 @@ from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import Chain
 from cobaya_dali.results.job import Job
 from cobaya_dali.theories.expanded_theory import input_table
+from cobaya_dali.tuning import Covering
 from cobaya_dali.verdict.assess import assess
-from cobaya_dali.verdict.extrapolation import OUTSIDE_WARNING, extrapolation
+from cobaya_dali.verdict.extrapolation import extrapolation
 from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
 
@@ -41,7 +42,7 @@ def timeout_issues(job: Job, state: PosteriorState, rng: np.random.Generator) ->
         return []
     for walls in (terms.training.walls for terms in state.fit.stages if terms.training):
         is_theirs = walls.votes(prior.into_bounds(np.array(hung))).any()
-        if is_theirs and walls.crossings(sample, prior, rng)[1].mean() > OUTSIDE_WARNING:
+        if is_theirs and walls.crossings(sample, prior, rng)[1].mean() > Covering.OUTSIDE_WARNING:
             return [Issue(Code.TIMEOUTS, limit="approximate")]
     return []
 

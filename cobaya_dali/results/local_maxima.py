@@ -7,8 +7,6 @@ from itertools import compress
 import numpy as np
 
 from cobaya_dali.active.maxima import (
-    LUCK,
-    UNDERCUT_CHI2,
     LikelihoodFitter,
     PeakGoal,
     ProfileGoal,
@@ -31,7 +29,6 @@ from cobaya_dali.loop import State, learn
 from cobaya_dali.posterior.derived import quantity_of, with_types
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.profile import (
-    DEEPEST,
     Branch,
     Profile,
     box_of,
@@ -40,6 +37,7 @@ from cobaya_dali.posterior.tracing import Box, points_on
 from cobaya_dali.results.columns import exact_columns
 from cobaya_dali.results.mode import FittedMode
 from cobaya_dali.seeds import Seed
+from cobaya_dali.tuning import Maximisation
 
 # A row of a chain, by column.
 Row = dict[str, float]
@@ -127,13 +125,16 @@ class LocalMaxima:
         """The points of the calls that lie below `profile`, which no point can."""
         prior, points = self.data.prior, points_of(self.data.calls)
         depths = -2 * heights_of(self.data.calls) - least_chi2
-        if not (rows := (depths < DEEPEST) & Box(*box_of(prior)).holds(points)).any():
+        if not (rows := (depths < Maximisation.DEEPEST) & Box(*box_of(prior)).holds(points)).any():
             return points[:0]
         values = self._columns(list(compress(self.data.calls, rows)))[profile.name]
         if period := profile.name in prior.names and prior.periods[prior.names.index(profile.name)]:
             values = values - period * np.round((values - profile.values[[0, -1]].mean()) / period)
         excess = np.interp(values, profile.values, profile.delta_chi2) - depths[rows]
-        allowed = UNDERCUT_CHI2 * (1 + np.abs(depths[rows]) / 2) + 2 * LUCK * self.noise
+        allowed = (
+            Maximisation.UNDERCUT_CHI2 * (1 + np.abs(depths[rows]) / 2)
+            + 2 * Maximisation.LUCK * self.noise
+        )
         return points[rows][excess > allowed]
 
     def refitted(self, cloud: Array, seed: Seed) -> "LocalMaxima":

@@ -31,11 +31,12 @@ from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import Chain
 from cobaya_dali.progress import fired
 from cobaya_dali.results.assembly import assembled
-from cobaya_dali.results.first_peak import CLIMB_RESERVE, FirstPeak, goodness
+from cobaya_dali.results.first_peak import FirstPeak, goodness
 from cobaya_dali.results.grounds import derived_issues, timeout_issues
 from cobaya_dali.results.job import Job
 from cobaya_dali.seeds import Seed
 from cobaya_dali.taylor.series import taylor_series
+from cobaya_dali.tuning import Multistart
 from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
 
@@ -90,7 +91,7 @@ def learn_mode(
     seed: Seed,
     drawn: Sequence[Answer] = (),
 ) -> FittedMode:
-    """The mode at `peak`. It takes over the job's earlier calls, and those `drawn` for it before."""
+    """The mode at `peak`. It takes over the job's earlier calls, and those `drawn` before."""
     for attempt in count():
         objective = objective.centred_on(peak.call.point)
         goal, state = _learnt(job, objective, peak, [*job.earlier, *drawn], seed / attempt)
@@ -99,7 +100,7 @@ def learn_mode(
         fired("climb again", "A far higher call lies near a seam.")
         drawn = [call.answer for call in state.data.calls if call in state.data.drawn]
         optimiser = Optimiser(job.runs(objective.prior), job.shared, np.diag(2 * peak.scales))
-        reserve = (1 - CLIMB_RESERVE) * objective.remaining
+        reserve = (1 - Multistart.CLIMB_RESERVE) * objective.remaining
         peak = optimiser.peak(objective, objective.best, reserve, seed / attempt)
     grounds, best = goal.grounds(state, fixed=job.options.is_fixed), state.data.best
     if (fitted := goodness(job, best))[1]:

@@ -13,36 +13,18 @@ from cobaya_dali.errors import describe
 from cobaya_dali.evaluate.cache import Answer
 from cobaya_dali.evaluate.objective import Call, Objective, points_of
 from cobaya_dali.fit.errors import DepthScale, posterior_edge
-from cobaya_dali.fit.walls import CROSSING, short_moves
+from cobaya_dali.fit.walls import short_moves
 from cobaya_dali.optimize.multistart import Region, Starts, next_start
 from cobaya_dali.optimize.peak import Optimiser, Peak
 from cobaya_dali.posterior.quantiles import shortest_width
 from cobaya_dali.progress import fired
 from cobaya_dali.results.basins import Basin
-from cobaya_dali.results.first_peak import CLIMB_CALLS, CLIMB_CALLS_EACH, FirstPeak
+from cobaya_dali.results.first_peak import FirstPeak
 from cobaya_dali.results.job import Job
 from cobaya_dali.results.mode import FittedMode, learn_mode
+from cobaya_dali.tuning import Feasibility, Multistart
 
 log = logging.getLogger("dali")
-
-# A region is searched if it is so many times wider than the posterior, in any parameter: there is
-# then room for another mode beside it.
-MUCH_WIDER = 3.5
-# Calls spread over it at a time: so many, and so many more for each wide parameter.
-REGION_CALLS, REGION_CALLS_EACH = 8, 4
-# Without residuals a climb costs more and a draw says less, so there are so many times more.
-BLACK_BOX_CALLS = 2
-# The search ends after so many climbs in a row, and so many for each mode, find nothing new. A mode
-# whose basin is as large as a known one's is then missed about once in fifty.
-PATIENCE, PATIENCE_EACH = 3, 3
-# With more modes than this a nested sampler is the better tool.
-MOST_MODES = 10
-# A start on the flank of a known mode has this share of the promise.
-FLANK_PROMISE = 0.3
-# A peak whose Gaussian mass is below the heaviest mode's by this in the logarithm, 0.1 %, is light.
-NEGLIGIBLE = 7.0
-# A mode is learnt again, so many times at most, if this share of short moves from it leave its cell.
-REGROWTHS, CUT_SHARE = 2, 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +53,15 @@ class ModeSearch:
         """It has no starts if no parameter's region is wide."""
         job, objective, prior = mode.job, mode.objective, mode.prior
         region = Region.of_references(job.plan.model, prior)
-        wide = np.minimum(region.widths, prior.widths) > MUCH_WIDER * shortest_width(mode.draws)
+        wide = np.minimum(region.widths, prior.widths) > Multistart.MUCH_WIDER * shortest_width(
+            mode.draws
+        )
         ends = zip(
             prior.names, region.at(0.01).tolist(), region.at(0.99).tolist(), wide, strict=True
         )
         spans = {name: (low, high) for name, low, high, is_wide in ends if is_wide}
-        size = REGION_CALLS + REGION_CALLS_EACH * len(spans)
-        size *= BLACK_BOX_CALLS if mode.fit.terms.fitter.likelihoods.has_black_box else 1
+        size = Multistart.REGION_CALLS + Multistart.REGION_CALLS_EACH * len(spans)
+        size *= Multistart.BLACK_BOX_CALLS if mode.fit.terms.fitter.likelihoods.has_black_box else 1
         starts = Starts(region, size, draws=bool(spans))
         optimiser = Optimiser(job.runs(prior), job.shared, np.diag(2 * mode.state.data.scales))
         if spans:
@@ -105,8 +89,8 @@ class ModeSearch:
     def next_peak(self) -> tuple[tuple[Peak, Basin] | None, "ModeSearch"]:
         """Climb from start after start, until one leads to a new peak with mass, if any does."""
         search, job, count = self, self.job, len(self.job.plan.columns)
-        patience = PATIENCE + PATIENCE_EACH * len(self.learnt)
-        while len(self.learnt) < MOST_MODES:
+        patience = Multistart.PATIENCE + Multistart.PATIENCE_EACH * len(self.learnt)
+        while len(self.learnt) < Multistart.MOST_MODES:
             if search.idle >= patience and not self._is_given:
                 return None, search
             objective, seed = job.renewed(self.objective), job.seed / "modes"
@@ -119,14 +103,17 @@ class ModeSearch:
             ):
                 return None, replace(search, is_complete=2 * search.idle >= patience)
             reserve, seed = (
-                max(left - CLIMB_CALLS - CLIMB_CALLS_EACH * count, 6),
+                max(left - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count, 6),
                 seed / len(starts.used),
             )
             peak = self.optimiser.peak(objective, start, reserve, seed, search._knows)
             cloud = peak.quadratic.cloud(peak.call.point, 50 * len(self.widths), seed.rng("cloud"))
             if not search._knows(peak.call) and len(cloud) >= 3 * len(self.widths):
                 guess = Basin.around(peak.call, cloud, objective.prior)
-                if guess.log_mass >= max(basin.log_mass for basin in self.learnt) - NEGLIGIBLE:
+                if (
+                    guess.log_mass
+                    >= max(basin.log_mass for basin in self.learnt) - Multistart.NEGLIGIBLE
+                ):
                     log.info(
                         "There is another mode, at %s.",
                         describe(objective.prior.names, peak.call.point),
@@ -159,7 +146,9 @@ class ModeSearch:
         if (flanks := np.any([basin.has_on_flank(waiting) for basin in self.learnt], axis=0)).any():
             fired("flank", "%d starts may lie on a known mode's flank.", flanks.sum())
         return (
-            distances.min(axis=1) * np.where(flanks, FLANK_PROMISE, 1) * ~self._are_known(waiting)
+            distances.min(axis=1)
+            * np.where(flanks, Multistart.FLANK_PROMISE, 1)
+            * ~self._are_known(waiting)
         )
 
 
@@ -168,7 +157,7 @@ def learn_in_cell(
 ) -> Basin:
     """The mode at `peak`, learnt within the cell that its `neighbours` leave it."""
     job, others, drawn = search.job, [basin.cell for basin in neighbours], list[Answer]()
-    for attempt in range(1 + REGROWTHS):
+    for attempt in range(1 + Multistart.REGROWTHS):
         cells, seed = Cells((*others, guess.cell)), job.seed / "mode" / len(others) / attempt
         prior = objective.prior.part(lambda points, cells=cells: cells(points) == len(others))  # type: ignore[misc]
         mode = learn_mode(
@@ -176,11 +165,11 @@ def learn_in_cell(
         )
         guess, sample, loglike = Basin.of(mode), mode.draws, mode.fit.loglike
         # A posterior that its cell has cut goes on into the larger cell that it has earned.
-        moved = short_moves(sample, CROSSING / 2, seed.rng("moves"))
+        moved = short_moves(sample, Feasibility.CROSSING / 2, seed.rng("moves"))
         gained = Cells((*others, guess.cell))(moved) > cells(moved)
         with np.errstate(invalid="ignore"):
             gained &= loglike(mode.prior.into_bounds(moved)) > loglike(sample) - 3
-        if gained.mean() < CUT_SHARE:
+        if gained.mean() < Multistart.CUT_SHARE:
             break
         fired("regrowth", "The mode goes on past its cell.")
         drawn = [call.answer for call in mode.fit.training.calls]

@@ -14,26 +14,20 @@ from cobaya_dali.core.polynomial import Polynomial
 from cobaya_dali.core.surrogate import Derived, Surrogate
 from cobaya_dali.errors import describe
 from cobaya_dali.evaluate.objective import points_of
-from cobaya_dali.fit.walls import CROSSING, short_moves
+from cobaya_dali.fit.walls import short_moves
 from cobaya_dali.posterior.evidence import Evidence, integral, total
 from cobaya_dali.posterior.modes import in_cell
-from cobaya_dali.posterior.sampling import DEFAULT_ESS, sample
-from cobaya_dali.results.assembly import KEPT_DRAWS
+from cobaya_dali.posterior.sampling import sample
 from cobaya_dali.results.grounds import chain_issues, sample_issues, with_terms
 from cobaya_dali.results.job import Job
 from cobaya_dali.results.mode import FittedMode
 from cobaya_dali.results.mode_search import ModeSearch
 from cobaya_dali.results.result import Result
+from cobaya_dali.tuning import MCMC, Feasibility, Multistart, Resources
 from cobaya_dali.verdict.extrapolation import shift_by
 from cobaya_dali.verdict.issues import Code, Grounds, Issue
 
 log = logging.getLogger("dali")
-
-# A mode with a smaller share of the posterior than the first would have no row in a chain, and is
-# dropped. Below the second it moves no quantile, and has no say in the verdict.
-LEAST_MASS, MASS_THAT_COUNTS = 1e-5, 0.005
-# A mode with fewer points of its chain in its own cell is part of another.
-FEWEST_IN_CELL = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +42,7 @@ class WholePosterior:
     def after(cls, search: ModeSearch) -> "WholePosterior":
         modes, frames = [b.mode for b in search.basins if b.mode], [b.cell for b in search.learnt]
         whole = cls(modes, Cells(tuple(frames)) if len(modes) > 1 else None, search)
-        kept = [k for k in np.argsort(-whole.masses) if whole.masses[k] > LEAST_MASS]
+        kept = [k for k in np.argsort(-whole.masses) if whole.masses[k] > Multistart.LEAST_MASS]
         cells = Cells(tuple(frames[k] for k in kept)) if len(kept) > 1 else None
         whole = cls([modes[k] for k in kept], cells, search)
         if search.spans:
@@ -73,12 +67,14 @@ class WholePosterior:
         for index, mode in enumerate(self.modes):
             rng, target = mode.seed.rng("integral"), mode.fit.target
             chain = mode.state.sample.draws.chain or sample(
-                target, mode.draws, DEFAULT_ESS, rng, settled=False
+                target, mode.draws, MCMC.DEFAULT_ESS, rng, settled=False
             )
             target = in_cell(target, self.cells, index) if self.cells else target
             own = chain.points[self.inside(index, chain.points)]
             found.append(
-                integral(target, own, rng) if len(own) > FEWEST_IN_CELL else Evidence(-np.inf, 0.0)
+                integral(target, own, rng)
+                if len(own) > Multistart.FEWEST_IN_CELL
+                else Evidence(-np.inf, 0.0)
             )
         return found
 
@@ -130,7 +126,8 @@ class WholePosterior:
             for own in zip(*(part.likelihoods for part in parts), strict=True)
         )
         draws = [
-            p.draws[: int(np.ceil(m * KEPT_DRAWS))] for p, m in zip(parts, masses, strict=True)
+            p.draws[: int(np.ceil(m * Resources.KEPT_DRAWS))]
+            for p, m in zip(parts, masses, strict=True)
         ]
         peaks = [dict(zip(part.names, part.centre.tolist(), strict=True)) for part in parts]
         regions = tuple(
@@ -156,7 +153,9 @@ class WholePosterior:
 
     def _joint(self, grounds: Sequence[Grounds]) -> Grounds:
         counting = [
-            g for g, mass in zip(grounds, self.masses, strict=True) if mass > MASS_THAT_COUNTS
+            g
+            for g, mass in zip(grounds, self.masses, strict=True)
+            if mass > Multistart.MASS_THAT_COUNTS
         ]
         facts = {"count": len(grounds), "shares": ", ".join(f"{mass:.1%}" for mass in self.masses)}
         issues = (Issue(Code.MODES, facts=facts), *(i for one in counting for i in one.issues))
@@ -171,7 +170,7 @@ class WholePosterior:
         shifts = [0.0]
         for index, mode in enumerate(self.modes):
             draws = mode.draws[self.inside(index, mode.draws)]
-            moved = short_moves(draws, CROSSING, mode.seed.rng("mismatch"))
+            moved = short_moves(draws, Feasibility.CROSSING, mode.seed.rng("mismatch"))
             own, theirs = mode.surrogate.loglike(draws), np.full(len(draws), np.inf)
             for other, neighbour in enumerate(self.modes):
                 if other != index and (crossed := self.inside(other, moved)).any():
@@ -179,7 +178,9 @@ class WholePosterior:
             beyond = mode.surrogate.loglike(moved)
             with np.errstate(invalid="ignore"):
                 cut = (beyond - theirs > 1) & (beyond > own - 3) & mode.prior.allows(moved)
-            shifts.append(shift_by(draws, cut) if self.masses[index] > MASS_THAT_COUNTS else 0.0)
+            shifts.append(
+                shift_by(draws, cut) if self.masses[index] > Multistart.MASS_THAT_COUNTS else 0.0
+            )
         return max(shifts)
 
 

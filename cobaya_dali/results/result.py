@@ -10,7 +10,7 @@ from cobaya_dali.verdict.issues import Grounds, Issue
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Where the `grounds` are those of a chain that was corrected, the file has the `uncorrected`."""
+    """Where the `grounds` are those of a corrected chain, the file has the `uncorrected` ones."""
 
     unjudged: Surrogate
     grounds: Grounds

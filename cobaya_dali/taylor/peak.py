@@ -19,19 +19,9 @@ from cobaya_dali.optimize.probes import neighbours
 from cobaya_dali.optimize.trust_region import LocalModel, Step, trust_region
 from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, slope_at, widths_at
 from cobaya_dali.taylor.steps import ResidualsOf
+from cobaya_dali.tuning import Taylor
 
 log = logging.getLogger("dali")
-
-# In χ²: the centre of a series in residuals is then within 0.01 σ of the peak. Noise may forbid that.
-PEAK_TOLERANCE = 1e-4
-# That of a series in a theory's products, which holds as well from 0.7 σ away.
-PRODUCTS_TOLERANCE = 0.5
-# Each step costs a call for each parameter, and there may be no budget to end them.
-MOST_RESIDUAL_STEPS, MOST_PRODUCT_STEPS = 100, 20
-# Marquardt's damping at first, and its factors after a good step and a failed one.
-FIRST_DAMPING, DAMPING_FACTORS = 1e-3, (0.1, 8)
-# The first and the largest move of a theory's parameters, in widths of their priors.
-FIRST_MOVE, LARGEST_MOVE = 0.15, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +29,8 @@ class FisherScoring(LocalModel):
     """Levenberg-Marquardt on residuals that are whitened anew at each centre.
 
     Their gradient is then exact, and their Gauss-Newton matrix is Fisher's. The damping stands for
-    the radius, whose dual it is (Moré 1978). -2 ln P changes by uᵀ `matrix` u - 2 `downhill` · u over
-    a move of u `scales`, and the differences are `length` of those long.
+    the radius, whose dual it is (Moré 1978). Over a move of u `scales`, -2 ln P changes by
+    uᵀ `matrix` u - 2 `downhill` · u. The differences are `length` of those scales long.
     """
 
     objective: Objective
@@ -52,7 +42,7 @@ class FisherScoring(LocalModel):
     slopes: Array
     matrix: Array
     downhill: Array
-    first_radius = FIRST_DAMPING
+    first_radius = Taylor.FIRST_DAMPING
 
     @classmethod
     def at(
@@ -105,7 +95,11 @@ class FisherScoring(LocalModel):
 
     def next_radius(self, radius: float, step: Step, ratio: float, failures: int) -> float:
         return radius * (
-            DAMPING_FACTORS[0] if ratio > 0.5 else 1 if ratio > 0.1 else DAMPING_FACTORS[1]
+            Taylor.DAMPING_FACTORS[0]
+            if ratio > 0.5
+            else 1
+            if ratio > 0.1
+            else Taylor.DAMPING_FACTORS[1]
         )
 
     def about(self, centre: Call, last: Step) -> Self:
@@ -133,7 +127,7 @@ class LinearProducts(LocalModel):
     logpost: Density
     lengths: Array
     scales: Array
-    first_radius = FIRST_MOVE
+    first_radius = Taylor.FIRST_MOVE
 
     @classmethod
     def at(
@@ -165,7 +159,7 @@ class LinearProducts(LocalModel):
         return Step(point, gain, float((np.abs(point - here) / prior.widths)[slow].max()))
 
     def next_radius(self, radius: float, step: Step, ratio: float, failures: int) -> float:
-        return min(1.5 * radius, LARGEST_MOVE) if ratio > 0 else step.length / 3
+        return min(1.5 * radius, Taylor.LARGEST_MOVE) if ratio > 0 else step.length / 3
 
     def about(self, centre: Call, last: Step) -> Self:
         if centre == self.centre:
@@ -175,10 +169,10 @@ class LinearProducts(LocalModel):
 
 
 def peak_of_residuals(start: FisherScoring, noise: float) -> FisherScoring:
-    count, tolerance = len(start.scales), max(PEAK_TOLERANCE, min(10 * noise, 1))
+    count, tolerance = len(start.scales), max(Taylor.PEAK_TOLERANCE, min(10 * noise, 1))
     reserve = max(_half_budget(start.objective), 4 * count + 12) + count
     model, _, reached = trust_region(
-        start.objective, start, tolerance, reserve=reserve, most_steps=MOST_RESIDUAL_STEPS
+        start.objective, start, tolerance, reserve=reserve, most_steps=Taylor.MOST_RESIDUAL_STEPS
     )
     if not reached:
         log.warning("The search for the peak stopped early. Raise `max_calls`, or improve `ref`.")
@@ -188,7 +182,11 @@ def peak_of_residuals(start: FisherScoring, noise: float) -> FisherScoring:
 def peak_of_products(start: LinearProducts) -> LinearProducts:
     reserve = _half_budget(start.objective) + len(start.runs.plan.slow)
     return trust_region(
-        start.objective, start, PRODUCTS_TOLERANCE, reserve=reserve, most_steps=MOST_PRODUCT_STEPS
+        start.objective,
+        start,
+        Taylor.PRODUCTS_TOLERANCE,
+        reserve=reserve,
+        most_steps=Taylor.MOST_PRODUCT_STEPS,
     )[0]
 
 

@@ -29,14 +29,13 @@ from cobaya_dali.taylor.peak import (
 )
 from cobaya_dali.taylor.stencil import call_stencil, taylor_fit
 from cobaya_dali.taylor.steps import (
-    AIM,
-    NOISY,
     ResidualsOf,
     choose_directions,
     choose_length,
     measure_noise,
     probe_axes,
 )
+from cobaya_dali.tuning import Taylor
 
 log = logging.getLogger("dali")
 
@@ -96,14 +95,14 @@ def _of_residuals(objective: Objective, runs: Runs, shared: Record, centre: Call
         length = float(np.clip(3 * np.sqrt(noise), 1e-4, 1))
         start = FisherScoring.at(objective, centre, scales, length, residuals_about, exact)
         peak = peak_of_residuals(start, noise)
-        objective, centre, guess = peak.objective, peak.centre, AIM * peak.scales
+        objective, centre, guess = peak.objective, peak.centre, Taylor.AIM * peak.scales
 
     residuals, is_given = residuals_about(centre), ~np.isnan(given)
     axes = probe_axes(objective, centre, residuals, guess, given)
     directions, lengths = np.diag(axes.scales), np.ones(len(guess))
     if not is_given.all():
         # Noise grows with the residuals, so that of a far start says little of the peak's.
-        if noise is None or noise > NOISY:
+        if noise is None or noise > Taylor.NOISY:
             noise = measure_noise(objective, centre, residuals, axes.scales)
         directions = choose_directions(
             objective.prior, centre, axes, noise, given, plan.wiring.slow_first()

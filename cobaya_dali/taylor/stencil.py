@@ -16,10 +16,9 @@ from cobaya_dali.core.polynomial import Basis, exponents
 from cobaya_dali.errors import DALIError, describe
 from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.fit.expansion import Expansion
+from cobaya_dali.tuning import Taylor
 
 log = logging.getLogger("dali")
-
-MAX_FAILED_ROUNDS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ def call_stencil(
             if not bad.any():
                 return Stencil(answers, grids, places, lengths)
             failed = [call for call in answers if call.failure]
-            if (rounds := rounds + 1) > MAX_FAILED_ROUNDS:
+            if (rounds := rounds + 1) > Taylor.MAX_FAILED_ROUNDS:
                 break
         # Blame the simplest bad nodes: the others may only have inherited their fault.
         counts = np.count_nonzero(nodes[bad], axis=1)

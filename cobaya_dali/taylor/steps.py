@@ -10,14 +10,10 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.optimize.probes import allowed_offset, inward
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.tuning import Taylor
 
 # A call's whitened residuals, in a frame fixed at the expansion point.
 ResidualsOf = Callable[[Call], Array]
-
-# A probe aims at this change of the residuals, and is accepted within a factor 4 of it.
-AIM = 2.0
-# Residuals rougher than this come from a numerical code, not from rounding.
-NOISY = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +54,9 @@ def probe_axes(
             scales[j] = min(abs(step) / size ** (1 / power), caps[j])
             slopes[j] = change * scales[j] / step
             walled_in = abs(step) < abs(steps[j]) or abs(step) >= caps[j]
-            if size <= 4 * AIM and (size >= AIM / 4 or walled_in):
+            if size <= 4 * Taylor.AIM and (size >= Taylor.AIM / 4 or walled_in):
                 waiting.remove(j)
-            growth = np.clip((AIM / size) ** (1 / power), 1e-3, 100)
+            growth = np.clip((Taylor.AIM / size) ** (1 / power), 1e-3, 100)
             steps[j] = np.sign(step) * min(abs(step) * growth, caps[j])
     return Axes(scales, slopes)
 
@@ -74,9 +70,9 @@ def measure_noise(
     for spacing in (1e-3, 3e-2):
         line = _line(objective, centre, residuals, np.diag(scales), spacing, 5)
         if line is None:
-            return max(noise, NOISY / 10)
+            return max(noise, Taylor.NOISY / 10)
         noise = max(noise, _difference(line[0], 5) / np.sqrt(comb(10, 5)))
-        if noise < NOISY:
+        if noise < Taylor.NOISY:
             break
     return max(noise, 1e-16)
 
@@ -90,7 +86,7 @@ def choose_directions(
     degenerate direction, and the rows are made independent under the Fisher matrix.
     """
     directions = np.diag(axes.scales)
-    if noise < NOISY:
+    if noise < Taylor.NOISY:
         return directions
     floor = np.maximum(axes.scales / prior.largest_scales, max(0.01, min(noise, 0.3)))
     covariance = np.linalg.inv(axes.slopes @ axes.slopes.T + np.diag(floor**2))

@@ -4,15 +4,11 @@ from collections.abc import Mapping, Sequence
 
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.model.wiring import Wiring
-
-# Below this many seconds a time is mostly chance, and must decide nothing.
-MEASURABLE = 2e-3
-# A component is run about so many times for each exact call if it is not expanded.
-RUNS_PER_CALL = 20
+from cobaya_dali.tuning import Planning
 
 
 def is_cheap(seconds: float, beside: float) -> bool:
-    return seconds < max(MEASURABLE, beside / RUNS_PER_CALL)
+    return seconds < max(Planning.MEASURABLE, beside / Planning.RUNS_PER_CALL)
 
 
 def theories_to_expand(
@@ -36,7 +32,7 @@ def theories_to_expand(
         if any(map(wiring.is_code, below)):
             return False
         alone, along = (count_monomials(len(wiring.columns(n)), 2) for n in (below, [name]))
-        if slowest < MEASURABLE:
+        if slowest < Planning.MEASURABLE:
             return not below or along <= 2 * alone
         return bool(below) and along == alone
 

@@ -28,7 +28,8 @@ from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.peak import slope_at, widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.posterior.sampling import DEFAULT_ESS, Chain, sample
+from cobaya_dali.posterior.sampling import Chain, sample
+from cobaya_dali.tuning import MCMC
 from cobaya_dali.validate import reference as references
 from cobaya_dali.validate.compare import Shifts, Summary
 from cobaya_dali.validate.ensemble import expected_calls
@@ -53,7 +54,7 @@ class Request:
     chains: str | None = None
     burn_in: float | None = None
     calls: int = 300
-    ess: int = DEFAULT_ESS
+    ess: int = MCMC.DEFAULT_ESS
     max_steps: int = 20_000
 
 
@@ -222,7 +223,7 @@ def _timed_chain(
     start = surrogate.draws[prior.allows(surrogate.draws)]
     if len(start) < len(surrogate.draws) / 4:
         start = scatter_about(surrogate.centre, surrogate.draws.std(axis=0), target.logpost, rng)
-    ess = DEFAULT_ESS if target.costly else 3 * DEFAULT_ESS
+    ess = MCMC.DEFAULT_ESS if target.costly else 3 * MCMC.DEFAULT_ESS
     return sample(target, start, ess, rng, settled=False), time.perf_counter() - started
 
 

@@ -13,7 +13,8 @@ from cobaya_dali.core.assessment import (
 from cobaya_dali.verdict.issues import Code, Grounds, Issue
 from cobaya_dali.verdict.words import sentences
 
-# Errors with a source of their own. All others are views of one error, that of the fit to the calls.
+# Errors with a source of their own. All others are views of one error, that of the fit to the
+# calls.
 INDEPENDENT = (Code.TERMS, Code.CHAIN_NOISE, Code.CHAIN_UNCONVERGED, Code.MODES_TOUCH)
 # Exact calls have measured the error only where one of these is found.
 MEASURING = (Code.FIT_ERROR, Code.UNTESTED_FIT, Code.EXACT_DIFFERS, Code.EXACT_UNEVEN)
@@ -45,7 +46,7 @@ def assess(grounds: Grounds) -> Assessment:
 
 
 def _is_worth_telling(issue: Issue, error: float) -> bool:
-    """Notes and limits are. A shift is if it passes the limit alone, or is much of a sum that does."""
+    """Notes and limits are. So is a shift that is too large, or is much of a sum that is."""
     if issue.shift is None or issue.limit != "reliable":
         return True
-    return issue.shift > RELIABLE_ERROR or 2 * issue.shift > error > RELIABLE_ERROR
+    return issue.shift > RELIABLE_ERROR or 3 * issue.shift > error > RELIABLE_ERROR

@@ -5,10 +5,8 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import RELIABLE_ERROR, UNKNOWN
 from cobaya_dali.posterior.quantiles import Marginals
+from cobaya_dali.tuning import Covering
 from cobaya_dali.verdict.issues import Code, Issue
-
-# The share of a posterior that may lie outside the calls: less than one 2.5 % tail.
-OUTSIDE_WARNING = 0.02
 
 
 def shift_by(sample: Array, doubted: Array) -> float:
@@ -24,6 +22,6 @@ def shift_by(sample: Array, doubted: Array) -> float:
 def extrapolation(sample: Array, outside: Array) -> list[Issue]:
     """The issue, if too much of `sample` lies `outside` the calls."""
     shift, share = shift_by(sample, outside), float(outside.mean())
-    if share <= OUTSIDE_WARNING and shift <= RELIABLE_ERROR:
+    if share <= Covering.OUTSIDE_WARNING and shift <= RELIABLE_ERROR:
         return []
     return [Issue(Code.EXTRAPOLATION, shift, "approximate", {"share": share})]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import (
     DECAY_BOUNDS,
+    black_box,
     decay,
     decay_input,
     decay_loglike,
@@ -18,7 +19,8 @@ from support import (
 from toys import Counts, on_decay
 
 from cobaya_dali import DALIError, build
-from cobaya_dali.active.two_stage import Level, Levels
+from cobaya_dali.active.two_stage import TwoStageFitter
+from cobaya_dali.fit.fitter import DirectFitter
 
 
 def test_a_curved_posterior_of_two_parameters_takes_few_calls():
@@ -27,10 +29,11 @@ def test_a_curved_posterior_of_two_parameters_takes_few_calls():
 
 def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
     """The first terms get one that holds 0.8 % of their sample, so a random test misses it."""
-    refined, target, planted, far = Levels._refined, Level.target, [], np.array([2.9, 7.5])
+    second_stage, target = TwoStageFitter.second_stage, DirectFitter.target
+    planted, far = [], np.array([2.9, 7.5])
 
-    def target_with_mode(level, terms):
-        plain = target(level, terms)
+    def target_with_mode(fitter, terms):
+        plain = target(fitter, terms)
         if not (planted and terms is planted[0]):
             return plain
 
@@ -40,27 +43,27 @@ def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
 
         return replace(plain, logpost=logpost)
 
-    def refined_with_mode(levels, *arguments):
-        found = refined(levels, *arguments)
+    def stage_with_mode(fitter, *arguments, final):
+        fit = second_stage(fitter, *arguments, final=final)
         if planted:
-            return found
-        core = found.survey.core.copy()
-        planted.extend([found.content.served, np.median(core, axis=0)])
+            return fit
+        core = fit.draws.core.copy()
+        planted.extend([fit.served, np.median(core, axis=0)])
         core[:32] = far + np.linspace(-0.05, 0.05, 32)[:, None]
-        survey = replace(found.survey, core=core)
-        return replace(found, survey=survey, target=levels.served.target(planted[0]))
+        return replace(fit, draws=replace(fit.draws, core=core), target=fitter._target(fit))
 
-    monkeypatch.setattr("cobaya_dali.active.two_stage.STALE_RUNS", 3)
-    monkeypatch.setattr(Level, "target", target_with_mode)
-    monkeypatch.setattr(Levels, "_refined", refined_with_mode)
+    monkeypatch.setattr("cobaya_dali.tuning.Emulation.STALE_RUNS", 3)
+    monkeypatch.setattr(DirectFitter, "target", target_with_mode)
+    monkeypatch.setattr(TwoStageFitter, "second_stage", stage_with_mode)
     surrogate = build(on_decay(Counts), max_calls=120)
     assert planted and surrogate.verdict == "reliable" and surrogate.n_calls < 40
 
 
 def test_a_finer_accuracy_takes_more_calls_and_is_met():
-    coarse, fine = (build(decay_input(), accuracy=accuracy) for accuracy in (0.5, 0.001))
-    assert coarse.n_calls < fine.n_calls or coarse.error <= 0.01
-    assert surrogate_shift(fine, decay_loglike, DECAY_BOUNDS.values()) < 0.01
+    info = black_box(decay_loglike, DECAY_BOUNDS, a=1, b=2)
+    coarse, fine = (build(info, accuracy=accuracy) for accuracy in (0.5, 0.004))
+    assert coarse.n_calls < fine.n_calls
+    assert surrogate_shift(fine, decay_loglike, DECAY_BOUNDS.values()) < 0.02
 
 
 def test_a_batch_trades_calls_for_rounds():

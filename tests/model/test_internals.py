@@ -1,15 +1,18 @@
 """Cobaya's private names: used in one file, and each still meaning what it did."""
 
 import ast
+import inspect
 
 import numpy as np
 import pytest
 from cobaya.collection import SampleCollection
 from cobaya.model import get_model
+from cobaya.sampler import Sampler
 from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
 from support import ROOT
 from toys import Counts, on_decay
 
+from cobaya_dali import DALISampler
 from cobaya_dali.model import internals
 
 CHANGED = "Cobaya has changed a private name: mend cobaya_dali/model/internals.py"
@@ -47,3 +50,9 @@ def test_no_other_file_reads_a_private_name_that_is_not_its_own():
         own |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
         foreign = {n.attr for n in attributes if n.attr[0] == "_" and n.attr[-1] != "_"} - own
         assert not foreign or file.name == "internals.py", (file.name, foreign)
+
+
+def test_the_private_names_that_the_sampler_overrides_are_still_cobayas():
+    overridden = {name for name in vars(DALISampler) if name[0] == "_" and hasattr(Sampler, name)}
+    assert {name for name in overridden if name[-1] != "_"} == {"_set_rng", "_at_resume_prefer_new"}
+    assert "self._set_rng()" in inspect.getsource(Sampler), CHANGED

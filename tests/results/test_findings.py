@@ -23,6 +23,7 @@ from support import (
     decay_surrogate,
     gaussian_input,
     grid,
+    hollow,
     shift_from,
     with_sampler,
     written,
@@ -188,11 +189,23 @@ def test_the_evidence_of_a_taylor_series():
     assert found["logZ"] == pytest.approx(-np.log(4), abs=0.02)
 
 
-def test_the_exact_chain_corrects_or_condemns_a_first_order_surrogate():
-    surrogate = run(decay_input(), order=1, refine=False, exact=3000)["surrogate"]
-    words = str(surrogate.assessment)
-    assert "cannot correct" in words or ("use that one" in words and exact_shift() < 0.35)
-    assert surrogate.verdict != "reliable"
+def test_the_exact_chain_corrects_a_first_order_surrogate():
+    """The residual x + x² / 8 makes the Fisher matrix 0.3 σ wrong, and no more."""
+    like = {"mean": "lambda x: [x + x**2 / 8]", "covariance": [1], "data": [0]}
+    info = gaussian_input({"x": (-3, 3)}, **like)
+    surrogate = run(info, order=1, refine=False, exact=4000)["surrogate"]
+    samples = getdist.loadMCSamples("./run_exact")
+
+    def loglike(points):
+        return -np.square(points + points**2 / 8)[:, 0] / 2
+
+    assert "exact_differs" in surrogate.assessment.codes and surrogate.error > 0.25
+    assert shift_from(loglike, [(-3, 3)], samples["x"][:, None], samples.weights) < 0.15
+
+
+def test_the_exact_chain_condemns_a_surrogate_that_it_cannot_correct():
+    surrogate = run(hollow(4, fiducial=(0.84, 0.84)), order=1, refine=False, exact=300)["surrogate"]
+    assert surrogate.verdict == "unreliable" and surrogate.error > 0.4
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])

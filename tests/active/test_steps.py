@@ -1,0 +1,130 @@
+"""The loop and its steps, each on a function whose answer is known. No Cobaya model is made."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from steps import SEED, fitted_state, fitter_for, flat_prior, goal_for, guessed_state, objective_of
+from support import LEVELS
+
+from cobaya_dali.active.acquisition import Round, acquire, in_open_tails, pivots
+from cobaya_dali.active.coverage import Cover
+from cobaya_dali.active.noise import replicates_of, scatter
+from cobaya_dali.active.posterior_goal import learn_posterior
+from cobaya_dali.active.stopping import Aim, Need
+from cobaya_dali.evaluate.objective import Budget
+from cobaya_dali.fit.errors import DepthScale, Errors, Sensitivity
+from cobaya_dali.posterior.quantiles import Marginals
+from cobaya_dali.seeds import Seed
+
+PLANE = flat_prior((-8, 8), (-8, 12))
+GAUSSIAN = stats.norm.ppf(np.linspace(0.0005, 0.9995, 4000))[:, None]
+
+
+def banana(x):
+    """The first parameter is standard normal."""
+    return [x[0], 2 * (x[1] - np.cosh(x[0] / 2))]
+
+
+def test_the_loop_learns_a_banana_and_knows_it():
+    objective = objective_of(banana, PLANE, limit=100)
+    objective(np.array([[0.0, 1], [0.5, 1], [0, 1.5]]))
+    goal, start = goal_for(objective), guessed_state(objective, np.array([0.0, 1]))
+    end = learn_posterior(objective, fitter_for(objective), goal, start, SEED)
+    found = np.quantile(end.sample.draws.chain.points[:, 0], LEVELS)
+    np.testing.assert_allclose(found, stats.norm.ppf(LEVELS), atol=0.2)
+    assert not goal.aim.shortcomings(end.history) and objective.cache.paid < 60
+    # The state that it was given is as it was.
+    assert len(start.data.calls) == 3 and not start.history
+
+
+def test_a_stream_does_not_depend_on_the_use_of_another():
+    seed = Seed(3)
+    before = (seed / "fit" / 1).rng("walls").random()
+    seed.rng("acquisition").random(100)
+    others = [
+        (seed / "fit" / 2).rng("walls"),
+        (seed / "fit" / 1).rng("draws"),
+        (Seed(4) / "fit" / 1).rng("walls"),
+    ]
+    assert (
+        before == (seed / "fit" / 1).rng("walls").random() not in [rng.random() for rng in others]
+    )
+
+
+@pytest.mark.parametrize("size", [4, 9, 60])
+def test_a_round_has_its_size_in_new_points_and_the_debug_log_says_why(size, caplog):
+    objective = objective_of(banana, PLANE)
+    state = fitted_state(objective, SEED.rng("calls").normal([0, 1], 1, (20, 2)))
+    with caplog.at_level(logging.DEBUG, "dali"):
+        choices = acquire(state, [Need.ACCURACY], size, 0.05, SEED)
+    points = np.array([choice.point for choice in choices])
+    assert len(objective.cache.new_among(points)) == size and PLANE.allows(points).all()
+    assert [record.rule for record in caplog.records] == [choice.rule for choice in choices]
+
+
+def test_pivots_are_the_greedy_choice_by_determinant():
+    features, taken = SEED.rng("features").normal(size=(30, 5)), [0, 1]
+    for _ in range(4):
+        grown = [features[[*taken, row]] for row in range(30)]
+        gains = [np.linalg.slogdet(np.eye(5) + rows.T @ rows)[1] for rows in grown]
+        taken.append(max((row for row in range(30) if row not in taken), key=gains.__getitem__))
+    assert pivots(features, 2, 4) == taken[2:]
+
+
+def on_a_line(*places):
+    state = fitted_state(objective_of(lambda x: x, flat_prior((-9, 9))), np.array(places)[:, None])
+    draws = replace(state.sample.draws, core=GAUSSIAN, wide=GAUSSIAN)
+    return replace(
+        state, sample=replace(state.sample, draws=draws, cover=Cover.of(state.fit, GAUSSIAN))
+    )
+
+
+def test_calls_cover_a_posterior_only_if_they_reach_both_tails():
+    assert on_a_line(-2.6, -1, -0.5, 0, 0.5, 1, 2.6).sample.cover.is_whole
+    lopsided = on_a_line(-2.6, -1, -0.5, 0, 0.5, 1).sample.cover
+    assert lopsided.strays and lopsided.has_open_tail
+    # The region is 25 % wider than the calls, so it ends at 1.45.
+    assert lopsided.outside.mean() == pytest.approx(stats.norm.sf(1.45), abs=0.002)
+
+
+def test_a_tail_that_keeps_a_run_going_gets_a_call():
+    """One call lies far out in each tail: too far to speak for it, though not for the very end."""
+    places = (-3.72, -1, -0.5, 0, 0.5, 1, 3.72)
+    state = on_a_line(*places)
+    assert state.sample.cover.has_open_tail
+    aimed = in_open_tails(Round(state, 8, 0.05, SEED), GAUSSIAN[:0])
+    assert on_a_line(*places, *aimed[:, 0]).sample.cover.is_whole
+
+
+@pytest.mark.parametrize(("rows", "length"), [(60, 1), (8, 9)])
+def test_replicates_give_the_noise_of_a_model(rows, length):
+    """A residual of 5 turns noise of 0.02 into 0.2 in χ²."""
+    rng = SEED.rng("noise")
+    objective = objective_of(lambda x: [*banana(x), 5 + 0.02 * rng.normal()], PLANE)
+    state = fitted_state(objective, rng.normal([0, 1], 1, (30, 2)))
+    core = state.sample.draws.core
+    replicates = [
+        objective(np.vstack([x, replicates_of(x, length, core, PLANE, rng)])) for x in core[:rows]
+    ]
+    assert scatter(replicates, state.fit, PLANE) == pytest.approx(0.2, rel=0.4)
+    assert scatter([row[:2] for row in replicates[:2]], state.fit, PLANE) is None
+
+
+@pytest.mark.parametrize("tilt", [0.05, 0.3])
+def test_a_tilt_of_ln_p_is_scored_as_the_shift_that_it_makes(tilt):
+    """exp(tilt x) moves a standard normal by `tilt`."""
+    rng = SEED.rng("tilt")
+    sample = rng.normal(size=(20_000, 2))
+    heights = -np.square(points := sample[:80]).sum(axis=1) / 2
+    errors = Errors.between(heights + tilt * points[:, 0], heights, DepthScale(0.0, 6.0))
+    assert Sensitivity(Marginals(sample)).shift(errors, points, rng) == pytest.approx(tilt, rel=0.3)
+
+
+@pytest.mark.parametrize("batch", [1, 8])
+@pytest.mark.parametrize("left", [1, 5, 13, 40, np.inf])
+def test_a_round_keeps_to_the_budget_and_fills_its_batch(left, batch):
+    size = Aim(0.05, 1, batch).round_size(on_a_line(-2, -1, 0, 0.5, 1, 2), Budget(60, left))
+    assert 0 < size <= left and (size % batch == 0 or size == left)
