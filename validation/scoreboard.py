@@ -122,7 +122,9 @@ def change(old, new, holds):
 
 
 def is_wrong(run):
-    return run["verdict"] == "reliable" and run["error"] > WRONG
+    """A finding may warn by a note of its own."""
+    is_warned = run.get("notes") or run.get("reasons")
+    return run["verdict"] == "reliable" and run["error"] > WRONG and not is_warned
 
 
 def compared(old, new):

@@ -12,13 +12,13 @@ import numpy as np
 import outside
 from cobaya.log import LoggedError
 from independent import error, summarise
-from problems import OWN
+from problems import DATA, OWN
 
 OUTSIDE = outside.ALL if outside.FOLDER.joinpath("Nelson.json").exists() else []
+WITH_DATA = ["desi_alone", "jla"] if (DATA / "sn_data").is_dir() else []
 ACCURACY = [
     *(c for c in OUTSIDE if c in outside.GAUSSIAN),
-    "desi_alone",
-    "jla",
+    *WITH_DATA,
     "ring",
     "box",
     *OWN,
