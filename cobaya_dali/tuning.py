@@ -490,9 +490,9 @@ class Covering:
     # A tail is followed while it is above this share of the sample. What lies lower moves no
     # quantile.
     CONTOUR = 0.01
-    # The ends of a whole Gaussian sample hide up to this shift in σ, so only larger ones are
-    # followed.
-    LEAST_SHIFT = 0.05
+    # The ends of a whole Gaussian sample seem to hide up to this shift in σ, so less does not
+    # count.
+    LEAST_SHIFT = 0.1
     # A forced fall in ln P that takes away most of the mass.
     STEEP = 1.0
     # Calls go to these shares of the way to a tail's furthest point. Far ones gain most, but may

@@ -4,7 +4,7 @@ A rule is given the `Round` and the points (k, p) chosen so far, and returns mor
 It should keep to its share: whatever passes the round's size is dropped.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -111,31 +111,28 @@ def at_suspects(round: Round, chosen: Array) -> Array:
 
 def in_open_tails(round: Round, chosen: Array) -> Array:
     """Few candidates that lie past the posterior wherever the calls do not: a greedy set cover."""
-    cover, training, candidates = (
-        round.state.sample.cover,
-        round.state.fit.training,
-        round.candidates,
-    )
-    samples = cover.called, cover.sample, candidates
-    # A call can serve the finer views and yet lie too far out for the test of coverage.
-    views = [([cover.outwards(x) for x in samples], Covering.OPEN_TAIL)]
-    if training.edges:
-        views.append(([training.edges(x) for x in samples], Acquisition.TAIL_SHARE / 4))
+    cover, training = round.state.sample.cover, round.state.fit.training
+    samples = cover.called, cover.sample, round.candidates
+
+    def reaching(views: Iterable[Array], share: float) -> Array:
+        """For each tail that holds no call: which candidates lie in it."""
+        called, core, others = views
+        return in_tails(others, core, share)[:, ~in_tails(called, core, share).any(axis=0)]
+
+    edges = training.edges
+    found = [reaching(map(edges, samples), Acquisition.TAIL_SHARE / 4)] if edges else []
     for variables in cover.variables:
         axes = training.region(variables).frame.matrix
         both, share = np.hstack([axes, -axes]), max(Acquisition.TAIL_SHARE / len(axes), 0.001)
-        views.append(([variables(x) @ both for x in samples], share))
-    reaches = np.hstack(
-        [
-            in_tails(others, core, share)[:, ~in_tails(called, core, share).any(axis=0)]
-            for (called, core, others), share in views
-        ]
-    )
+        found.append(reaching([variables(x) @ both for x in samples], share))
+    if not (reaches := np.hstack(found)).any():
+        # A call can serve those finer views and yet lie too far out for the test of coverage.
+        reaches = reaching(map(cover.outwards, samples), Covering.OPEN_TAIL)
     taken = list[int]()
     while reaches.any() and len(taken) + 1 <= Acquisition.TAILS_SHARE * (round.size - len(chosen)):
         taken.append(int((reaches.sum(axis=1) * np.sqrt(round.relevance)).argmax()))
         reaches = reaches[:, ~reaches[taken[-1]]]
-    return candidates[taken]
+    return round.candidates[taken]
 
 
 def at_random(round: Round, chosen: Array) -> Array:

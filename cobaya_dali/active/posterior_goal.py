@@ -14,7 +14,8 @@ from cobaya_dali.active.diagnostics import Check, PosteriorState, diagnose
 from cobaya_dali.active.error import Estimate, fewest_tests, grounds_of
 from cobaya_dali.active.stopping import Aim, Need
 from cobaya_dali.active.unknowns import Posterior
-from cobaya_dali.core.assessment import in_chi2, in_sigma
+from cobaya_dali.core.assessment import RELIABLE_ERROR, in_chi2, in_sigma
+from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.evaluate.objective import Budget, Call, Objective, heights_of
 from cobaya_dali.fit.data import Choice, Data
 from cobaya_dali.fit.errors import posterior_edge
@@ -28,7 +29,8 @@ from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
 from cobaya_dali.tuning import Covering, Stopping, Weighting
-from cobaya_dali.verdict.issues import Grounds
+from cobaya_dali.verdict.extrapolation import shift_by
+from cobaya_dali.verdict.issues import Code, Grounds
 
 log = logging.getLogger("dali")
 
@@ -133,15 +135,26 @@ def learn_posterior(
         if state.fit.held_out is None:
             state = refitted(fitter, goal, state, own)
         fit = fitter.finished(state.fit, state.sample, own)
-        draws = fit.draws if fit is not state.fit and fit.draws else state.sample.draws
-        if fit is state.fit or not draws.chain:
-            chain = goal.length.chain(fit.target, draws.wide, own.rng("chain"), settled=True)
-            draws = draws.with_chain(chain, own.rng("glance"))
-        sample = replace(state.sample, draws=draws, cover=Cover.of(fit, draws.core))
-        if not goal.unmet(state := replace(state, fit=fit, sample=sample), objective.budget):
+        state = _with_chain(state, fit, goal.length, own)
+        if not goal.unmet(state, objective.budget):
             break
-        fired("second look", "The long chain has left the calls.")
+        fired("second look", "The long chain has gone where the calls have not.")
     return state
+
+
+def _with_chain(state: PosteriorState, fit: Fit, length: ChainLength, seed: Seed) -> PosteriorState:
+    """With the finished `fit` and a chain of it, which the fitter may have made already."""
+    draws = fit.draws if fit is not state.fit and fit.draws else state.sample.draws
+    history = state.history
+    if fit is state.fit or not draws.chain:
+        chain = length.chain(fit.target, draws.wide, seed.rng("chain"), settled=True)
+        tested, draws = Coverage.around(draws.core), draws.with_chain(chain, seed.rng("glance"))
+        # A false mode can lie between the calls, where it counts as no extrapolation.
+        if (shift := shift_by(draws.core, tested.outside(draws.core))) > RELIABLE_ERROR and history:
+            last = replace(history[-1], cuts={**history[-1].cuts, Code.UNSEEN: shift})
+            history = (*history[:-1], last)
+    sample = replace(state.sample, draws=draws, cover=Cover.of(fit, draws.core))
+    return State(state.data, fit, sample, history)
 
 
 def first_state(data: Data, guess: Target, draws: Draws, warm: Terms, seed: Seed) -> PosteriorState:

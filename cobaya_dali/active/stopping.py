@@ -12,6 +12,7 @@ from cobaya_dali.active.noise import smooth_part
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.evaluate.objective import Budget
 from cobaya_dali.tuning import Stopping
+from cobaya_dali.verdict.issues import Code
 
 
 class Need(StrEnum):
@@ -64,7 +65,8 @@ class Aim:
         history, data, posterior = state.history, state.data, state.sample
         if posterior.draws.chain:
             # All else was settled on the quick draws. A long chain may reach further than they did.
-            return [Need.COVERAGE] if posterior.cover.strays else []
+            is_upset = bool(history) and Code.UNSEEN in history[-1].cuts
+            return [Need.COVERAGE] if posterior.cover.strays or is_upset else []
         needs = self.shortcomings(history)
         if not posterior.cover.is_whole:
             needs.append(Need.COVERAGE)

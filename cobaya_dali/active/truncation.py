@@ -25,15 +25,20 @@ def truncated_tails(
     if forced_fall is None:
         return Cut(sample[:0], 0.0)
     unforced = replace(target, logpost=lambda points: target.logpost(points) + forced_fall(points))
-    lowest = float(np.quantile(target.height(sample[::4]), Covering.CONTOUR))
-    beyond = past_ends(
-        unforced.in_natural, target.to_natural(sample), lowest, Covering.LEAST_SHIFT, rng
-    )
+    lowest, peak = np.quantile(target.height(sample[::4]), [Covering.CONTOUR, 1])
+
+    def tail(y: Array) -> Array:
+        # What rises above the peak is no tail but a false mode, which the fall is there to stop.
+        heights = unforced.in_natural(y)
+        return np.where(heights > peak, -np.inf, heights)
+
+    beyond = past_ends(tail, target.to_natural(sample), lowest, Covering.LEAST_SHIFT, rng)
     if not len(beyond):
         return Cut(sample[:0], 0.0)
     beyond = target.from_natural(beyond)
     beyond = beyond[forced_fall(beyond) > Covering.STEEP]
     shifts, directions, tests = hidden_shifts(sample, beyond), outwards(sample), [sample[:0]]
+    shifts[shifts < Covering.LEAST_SHIFT] = 0
     for end in np.argsort(-shifts)[: np.count_nonzero(shifts)]:
         past = beyond @ directions[:, end] - (sample @ directions[:, end]).max()
         wanted = Covering.PLACES * min(past.max(), Covering.FURTHEST)

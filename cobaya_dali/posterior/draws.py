@@ -27,7 +27,7 @@ class Draws:
         share, last = 0.5 if target.costly else 1.0, last or cls(starts, starts, starts)
         first = np.vstack([rng.permutation(x)[: MCMC.QUICK_WALKERS] for x in (last.wide, starts)])
         walkers = Population(target, first, rng, int(share * MCMC.QUICK_WALKERS))
-        walkers.spread(wide_temperature(starts.shape[1]), MCMC.WIDE_PATIENCE)
+        walkers.settle(wide_temperature(starts.shape[1]), MCMC.WIDE_PATIENCE)
         wide = walkers.draw(int(share * MCMC.WIDE_POINTS))
         walkers.settle(patience=MCMC.CORE_PATIENCE)
         core = walkers.draw(int(share * MCMC.CORE_POINTS))

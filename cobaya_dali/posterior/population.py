@@ -101,19 +101,20 @@ class Population:
                 patience -= 1
             previous = now
 
-    def spread(self, temperature: float, patience: int) -> None:
+    def spread(self) -> None:
         """Settle; and again, with walkers moved out, if the density goes on past an abrupt end.
 
         A bend that is learnt from the walkers goes wrong just past the last of them, so their own
-        moves can halt on a curved ridge while it is still high.
+        moves can halt on a curved ridge while it is still high. It is not for tempered walkers,
+        which it would lead far down, and from there into a fit's false modes.
         """
-        self.settle(temperature, patience)
+        self.settle()
         beyond = self.beyond(self._y, MCMC.HALTED)
         if len(beyond) and hidden_shifts(self._y, beyond).max() > MCMC.HALTED:
             beyond = self._rng.permutation(beyond)[: int(MCMC.MOVED_OUT * len(self._y))]
             rows = self._rng.permutation(len(self._y))[: len(beyond)]
             self._y[rows], self._values[rows] = beyond, self.target.in_natural(beyond)
-            self.settle(temperature, patience)
+            self.settle()
 
     def beyond(self, y: Array, least: float) -> Array:
         """Where the density is still high, past ends of `y` that may hide a shift of `least`."""

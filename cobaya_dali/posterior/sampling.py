@@ -67,8 +67,8 @@ def sample(
         )
         walkers = Population(target, start, rng, size)
         for temperature in (wide_temperature(start.shape[1]),) if settled else MCMC.HOT:
-            walkers.spread(temperature, patience=3 if settled else 15)
-        walkers.settle()
+            walkers.settle(temperature, patience=3 if settled else 15)
+        walkers.spread()
         return run(walkers, ess)
 
 

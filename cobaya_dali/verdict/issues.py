@@ -18,6 +18,7 @@ class Code(StrEnum):
     WALL = auto()
     SEAM = auto()
     TAIL = auto()
+    UNSEEN = auto()
     FAILURES = auto()
     EXTRAPOLATION = auto()
     DERIVED = auto()

@@ -22,6 +22,7 @@ WORDS = {
         "a phase, measure it from the middle of the data."
     ),
     Code.TAIL: "A tail of the posterior is cut off where the calls end, and may go on.",
+    Code.UNSEEN: "The chain found mass that no call has tested, which may be a false mode.",
     Code.FAILURES: (
         "The model fails inside the posterior, where an MCMC would find zero and the surrogate "
         "does not: mend the model, or exclude that region with a prior."

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from support import LEVELS, SHIFT, black_box, quantiles, sampled
+from support import LEVELS, SHIFT, black_box, decay_input, decay_surrogate, quantiles, sampled
 
+from cobaya_dali import build
+from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.diagnostics import Check, Score
 from cobaya_dali.active.error import grounds_of
 from cobaya_dali.active.truncation import truncated_tails
 from cobaya_dali.posterior.population import Target
+from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.issues import Code
 
@@ -63,3 +66,20 @@ def test_a_black_box_with_a_thin_curved_tail_is_right_or_says_so(seed):
     found = quantiles(chain[["x"]].to_numpy(), chain["weight"].to_numpy())[:, 0]
     error = np.abs(found - stats.norm.ppf(LEVELS)).max()
     assert error < 0.2 or surrogate.verdict != "reliable"
+
+
+def test_mass_that_only_the_chain_finds_gets_calls_and_spoils_the_verdict(monkeypatch):
+    usual, make = decay_surrogate(), ChainLength.chain
+
+    def with_another_mode(*arguments, **options):
+        chain = make(*arguments, **options)
+        points = chain.points.copy()
+        points[: len(points) // 5] += [1.2, 0]
+        return replace(chain, points=points)
+
+    monkeypatch.setattr(ChainLength, "chain", with_another_mode)
+    # The mode is taken to lie between the calls.
+    monkeypatch.setattr(Cover, "outside", property(lambda own: np.zeros(len(own.sample), bool)))
+    surrogate = build(decay_input())
+    assert surrogate.verdict == "unreliable" and "unseen" in surrogate.assessment.codes
+    assert surrogate.n_calls > usual.n_calls
