@@ -31,5 +31,6 @@ class Bumps:
         length = CHUNK_NUMBERS // len(self.heights) + 1
         for start in range(0, len(z), length):
             rows = slice(start, start + length)
-            out[rows] = np.reciprocal(left[rows] @ right) @ self.heights
+            # Beside a very far centre, rounding can take a denominator down to zero.
+            out[rows] = np.reciprocal(np.maximum(left[rows] @ right, 1)) @ self.heights
         return out
