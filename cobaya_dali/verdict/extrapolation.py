@@ -24,4 +24,6 @@ def extrapolation(sample: Array, outside: Array) -> list[Issue]:
     shift, share = shift_by(sample, outside), float(outside.mean())
     if share <= Covering.OUTSIDE_WARNING and shift <= RELIABLE_ERROR:
         return []
-    return [Issue(Code.EXTRAPOLATION, shift, "approximate", {"share": share})]
+    # The little that is left inside then says nothing of the shift.
+    limit = "unreliable" if share > Covering.OUTSIDE_MOSTLY else "approximate"
+    return [Issue(Code.EXTRAPOLATION, shift, limit, {"share": share})]

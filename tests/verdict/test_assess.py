@@ -2,12 +2,14 @@
 
 import string
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cobaya_dali.core.assessment import VERDICTS, worst
 from cobaya_dali.verdict.assess import assess
+from cobaya_dali.verdict.extrapolation import extrapolation
 from cobaya_dali.verdict.issues import Code, Grounds, Issue, Remedy
 from cobaya_dali.verdict.words import WORDS
 
@@ -60,3 +62,12 @@ def test_an_issue_never_helps_and_no_verdict_is_lowered_without_a_reason(issues,
     assert worst(before.verdict, after.verdict) == after.verdict
     assert after.verdict == "reliable" or (after.reasons and after.codes)
     assert assess(Grounds(tuple(reversed(issues)))).verdict == before.verdict
+
+
+@pytest.mark.parametrize(
+    ("share", "verdict"), [(0.005, "reliable"), (0.2, "approximate"), (0.9, "unreliable")]
+)
+def test_mass_outside_the_calls_counts_even_where_it_looks_like_the_rest(share, verdict):
+    rng = np.random.default_rng(0)
+    issues = extrapolation(rng.normal(size=(20_000, 2)), rng.random(20_000) < share)
+    assert assess(Grounds(tuple(issues))).verdict == verdict
