@@ -50,4 +50,6 @@ evidence: false
 # A number of exact calls from which to make a second, weighted chain, <output>_exact.
 exact:
 
+# For Cobaya itself: leave these as they are.
 sampler_type: mcmc
+supports_periodic_params: true

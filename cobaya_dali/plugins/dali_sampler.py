@@ -58,7 +58,8 @@ class _ChangingOptions:
     """Lists the options when asked, which spares every other run the import of mcmc."""
 
     def __get__(self, instance: object, owner: type) -> list[str]:
-        return [*resumable_options(), *OPTION_NAMES, "ess", "exact", *mcmc_names()]
+        own = "ess", "exact", "supports_periodic_params"
+        return [*resumable_options(), *OPTION_NAMES, *own, *mcmc_names()]
 
 
 class DALISampler(Sampler):
@@ -66,7 +67,6 @@ class DALISampler(Sampler):
 
     file_base_name = "DALISampler"
     bibtex_file = "dali.bibtex"
-    supports_periodic_params = True
     # Any option may change, since the answers in the store do not depend on one.
     _at_resume_prefer_new: Any = _ChangingOptions()
 
