@@ -116,7 +116,8 @@ class ProcessPool(Pool[M]):
         queues = [deque(part) for part in np.array_split(np.arange(len(tasks)), self.size)]
         running: dict[futures.Future[Any], tuple[int, int, float]] = {}
         alarm = self.timeout if method in self._interrupted else None
-        timeout = alarm + Resources.SIGNAL_SECONDS if alarm else self.timeout or np.inf
+        grace = Resources.SIGNAL_SECONDS if alarm else Resources.HANDOVER_SECONDS
+        timeout = (self.timeout or np.inf) + grace
 
         def feed(worker: int) -> None:
             own, longest = queues[worker], max(queues, key=len)
