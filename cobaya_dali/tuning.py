@@ -171,6 +171,8 @@ class Multistart:
     PATIENCE, PATIENCE_EACH = 3, 3
     # With more modes than this a nested sampler is the better tool.
     MOST_MODES = 10
+    # A climb that gains less than this in ln P has only confirmed its start: a step of 2 σ or less.
+    RESTART_GAIN = 2.0
     # A start on the flank of a known mode has this share of the promise.
     FLANK_PROMISE = 0.3
     # A peak whose Gaussian mass is below the heaviest mode's by this in the logarithm, 0.1 %, is
@@ -476,6 +478,8 @@ class Covering:
     # --- verdict/extrapolation.py
     # The share of a posterior that may lie outside the calls: less than one 2.5 % tail.
     OUTSIDE_WARNING = 0.02
+    # Past this share, most of the posterior is untested.
+    OUTSIDE_MOSTLY = 0.5
 
     # --- active/seams.py
     # Points within so many σ of a seam stand for the mass just across it, and as much again may
@@ -970,6 +974,8 @@ class Resources:
     # --- evaluate/workers.py
     # A task that has not heeded its signal after so long is in compiled code.
     SIGNAL_SECONDS = 1.0
+    # A worker may be collecting its garbage when a task comes, which is not the model's time.
+    HANDOVER_SECONDS = 0.3
 
     # --- fit/differences.py
     # Differences past this total go to a file.

@@ -28,7 +28,7 @@ SWITCHES = {
     "false mode": "Weighting.SAFE_ORDER=inf",
     "wide edge": "Weighting.WIDEST_EDGE=1",
     "markers": "Weighting.MARKER_DEPTH=inf Weighting.RECURRING_DEPTH=inf",
-    "box-cox": "Selection.TRANSFORM_GAIN=inf",
+    "box-cox": "Selection.TRANSFORM_GAIN=1e300",
     "sigmoid": "Selection.MAX_SIGMOIDS=0",
     "edge sigmoid": "Selection.EDGE_CALLS=inf",
     "hopeless form": "Selection.FORM_RETRY=1",
@@ -36,6 +36,7 @@ SWITCHES = {
     "gaussian process": "BlackBox.PROCESS_CALLS=0",
     "sure stretch": "BlackBox.STRETCHES=()",
     "terms kept": "Emulation.STALE_MISFIT=0",
+    "restart": "Multistart.RESTART_GAIN=inf",
     "flank": "Multistart.FLANK_PROMISE=1",
     "leads back": "Multistart.LEADS_BACK=0",
     "regrowth": "Multistart.REGROWTHS=0",
@@ -61,7 +62,12 @@ def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("rules", nargs="*", default=list(SWITCHES))
     parser.add_argument("--commit")
-    for flag, default in (("--first", 1000), ("--seeds", 3), ("--seconds", 120)):
+    for flag, default in (
+        ("--first", 1000),
+        ("--seeds", 3),
+        ("--seconds", 120),
+        ("--processes", 2),
+    ):
         parser.add_argument(flag, type=int, default=default)
     given = parser.parse_args()
     present = scoreboard.Version.of(given.commit)
@@ -71,7 +77,10 @@ def main():
         if not (jobs := acted_on(rule, figures, given.seconds)):
             return [rule, 0]
         without = scoreboard.Version(present.folder, tuple(SWITCHES[rule].split()))
-        return [rule, *scoreboard.compared(figures, *scoreboard.scores([without], jobs))]
+        return [
+            rule,
+            *scoreboard.compared(figures, *scoreboard.scores([without], jobs, given.processes)),
+        ]
 
     scoreboard.print_table(["without / with", *scoreboard.HEADINGS], map(row, given.rules))
 

@@ -22,6 +22,7 @@ from cobaya_dali.results.basins import Basin
 from cobaya_dali.results.first_peak import FirstPeak
 from cobaya_dali.results.job import Job
 from cobaya_dali.results.mode import FittedMode, learn_mode
+from cobaya_dali.seeds import Seed
 from cobaya_dali.tuning import Feasibility, Multistart
 
 log = logging.getLogger("dali")
@@ -106,7 +107,7 @@ class ModeSearch:
                 max(left - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count, 6),
                 seed / len(starts.used),
             )
-            peak = self.optimiser.peak(objective, start, reserve, seed, search._knows)
+            peak = search._climb(objective, start, reserve, seed)
             cloud = peak.quadratic.cloud(peak.call.point, 50 * len(self.widths), seed.rng("cloud"))
             if not search._knows(peak.call) and len(cloud) >= 3 * len(self.widths):
                 guess = Basin.around(peak.call, cloud, objective.prior)
@@ -129,6 +130,20 @@ class ModeSearch:
         """A new mode earns the search another draw."""
         starts = replace(self.starts, draws=not self._is_given)
         return replace(self, basins=(*self.basins, basin), starts=starts, idle=0)
+
+    def _climb(self, objective: Objective, start: Call, reserve: float, seed: Seed) -> Peak:
+        """A black box's quadratic can take a shoulder for a peak, which would then pass for light.
+
+        So its climbs are restarted from fresh probes, until that gains nothing.
+        """
+        peak = self.optimiser.peak(objective, start, reserve, seed, self._knows)
+        while peak.reached and peak.quadratic.black_box and not self._knows(peak.call):
+            if peak.call.height < start.height + Multistart.RESTART_GAIN:
+                break
+            fired("restart", "A black box's climb has ended, and is tested from there.")
+            start, seed = peak.call, seed / "again"
+            peak = self.optimiser.peak(objective, start, reserve, seed, self._knows)
+        return peak
 
     def _are_known(self, calls: Sequence[Call]) -> Array:
         known = np.any([basin.holds(calls) for basin in self.basins], axis=0)
