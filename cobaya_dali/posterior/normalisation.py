@@ -6,6 +6,7 @@ narrow prior from all over the box, and shows whether the integral is finite.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,9 @@ class _Unbounded(Exception):
 class _Reading(Prior):
     """A prior that notes which parameters its functions `read`."""
 
-    read: set[str]
+    @cached_property
+    def read(self) -> set[str]:
+        return set()
 
     def column(self, name: str, points: Array, known: Mapping[str, Array] | None = None) -> Array:
         self.read.add(name)
@@ -81,7 +84,6 @@ def _independent(surrogate: Surrogate, trusted: bool) -> list[tuple[list[str], d
     names, groups = surrogate.names, list[tuple[set[str], dict[str, Any]]]()
     for label, source in surrogate.priors.items():
         probe = _Reading(names, surrogate.params, {label: source}, trusted=trusted)
-        probe.read = set()
         probe.parts(surrogate.draws[:1])
         # A constant is integrated over any one parameter.
         own, external = probe.read & set(names) or {names[0]}, {label: source}

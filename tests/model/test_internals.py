@@ -46,7 +46,7 @@ def test_no_other_file_reads_a_private_name_that_is_not_its_own():
         nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        own |= {"_exit"}  # of os
+        own |= {"_exit", "_rvs", "_ppf"}  # of os; and what scipy documents for subclasses
         own |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
         foreign = {n.attr for n in attributes if n.attr[0] == "_" and n.attr[-1] != "_"} - own
         assert not foreign or file.name == "internals.py", (file.name, foreign)

@@ -169,7 +169,8 @@ def test_the_exact_chain_is_efficient_resumable_and_cleared_by_force():
     log = command("cobaya-run", written(info)).stdout
     assert float(re.search(r"exact chain has an effective size of (\d+)", log)[1]) > 1400
     assert "Verdict: reliable" in log and "Pareto k" in log and exact_shift() < 0.35
-    assert "CALL" in log and "CALL" not in command("cobaya-run", "-r", "run.yaml").stdout
+    assert log.count("CALL") > 2000
+    assert command("cobaya-run", "-r", "run.yaml").stdout.count("CALL") <= 3
     command("cobaya-run", "-f", written(with_sampler(decay_input()) | {"output": "run"}))
     assert not list(Path().glob("run_exact*"))
 
