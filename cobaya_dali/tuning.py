@@ -4,7 +4,7 @@ A comment gives a number's reason or source. Its exact value was set by trial on
 validation/, unless the comment derives it. Limits that belong to the file format or to the meaning
 of a verdict are in `core/`. To try another value:
 
-    python validation/scoreboard.py --short --set Stopping.EXPLORING_ROUNDS=0
+    python validation/scoreboard.py --short --set Stopping.FAR_GROWTH=0.5
 """
 
 import numpy as np
@@ -212,8 +212,6 @@ class Weighting:
     HALF_WEIGHT_DEPTH = 1.5
     # Calls with this weight, about 8 edges deep, still shape a fit, and so vouch for their place.
     NEAR_WEIGHT = 0.15
-    # A weight of this over the root of its depth keeps a deep call's residual from fading away.
-    STUCK_WEIGHT = 0.1
     # Calls within this share of a step of Δχ² = 1 count as one, or they would pass for proof of no
     # noise.
     CLUSTER = 0.1
@@ -226,11 +224,6 @@ class Weighting:
     # A funnel or a broad shelf holds its mass further below the peak than a Gaussian does. Its edge
     # is taken from the draws, up to so many times a Gaussian's.
     WIDEST_EDGE = 4.0
-    # The loop is stuck after two rounds in a row that are off by so much in χ².
-    STUCK_RMS = 9.0
-    # A fit above this order has grown a false mode if it put above the first depth a call that lies
-    # below the second.
-    SAFE_ORDER, FALSE_MODE_DEPTHS = 3, (2.0, 8.0)
     # The loop goes on so many times if its long chain has left the calls.
     SECOND_LOOKS = 4
     # A new climb needs so many calls for each parameter: probes on both sides, made again.
@@ -277,8 +270,6 @@ class Selection:
     USUAL_MONOMIALS, MOST_MONOMIALS = 330, 2000
     # A higher order must beat a lower one by this factor, since it extrapolates worse.
     ORDER_GAIN = 0.9
-    # Above order 4 it must do so by this factor more, for each false mode that a fit has grown.
-    FALSE_MODE_GAIN = 0.8
     # Each sigmoid is one more variable, and two hold both sides of a kink or a cliff.
     MAX_SIGMOIDS = 2
     # One is tried if it removes this share of the misfit, and kept if the error falls to that
@@ -295,8 +286,6 @@ class Selection:
     TRANSFORM_CALLS, TRANSFORM_MONOMIALS = 400, 130
     # Trials of a penalty that is learnt anew, and of one that an earlier fit left.
     COLD_EFFORT, WARM_EFFORT = 25, 10
-    # Log variances of linear and curved terms that can cancel to the width of a very thin ridge.
-    WEAK_PENALTY = 22.0
 
     # --- fit/box_cox.py
     # A transform must lower -2 ln (marginal likelihood) by this much, since several are tried for
@@ -362,11 +351,8 @@ class BlackBox:
     # --- fit/black_box.py
     # χ² is the square of residuals, so its errors grow faster with depth than theirs.
     WEIGHT_POWER = 2.0
-    # A fit must put a far call at least so deep, in units of the posterior's edge. How much deeper
-    # does not matter, and no polynomial could say.
-    CENSORED_DEPTH = 4.0
-    # In units of the edge too: how far χ² may fall below the best call, which leaves room for a
-    # peak that no call has hit; and its rise at twice the calls' reach, which leaves no mass there.
+    # In units of the posterior's edge: how far χ² may fall below the best call, which leaves room
+    # for a peak that no call has hit; and its rise at twice the calls' reach, which leaves no mass.
     FLOOR, STEEPNESS = 1.5, 4.0
     # The rise starts so many times further out if the fit is sure there: to 1 in χ², plus this
     # share of its depth. Else a posterior would creep along a ridge, a little each round.
@@ -538,8 +524,6 @@ class Stopping:
     NOISE_SUSPECTED = (4.0, 60.0)
     # Pairs of calls that measure it, in all: enough to give it to a quarter of itself.
     MOST_PAIRS = 8
-    # Rounds that are added, once all else is met, only to look for other modes.
-    EXPLORING_ROUNDS = 2
     # Derived parameters may be so many times less accurate, and hold up so many rounds. Some never
     # get better, and the verdict names those.
     DERIVED_SLACK, DERIVED_ROUNDS = 2.0, 3
@@ -567,11 +551,6 @@ class Estimation:
     # by the second for each σ of the hold-out error, up to the third, since the calls were then
     # drawn from another posterior.
     MARKUP, MARKUP_PER_SIGMA, MARKUP_SIGMAS = 1.5, 3.0, 2.0
-    # Where small rounds have stalled above this error in χ², a refit that claims to be far better
-    # is doubted so many times more.
-    STALLED_RMS, STALLED_MARKUP = 0.3, 3.0
-    # A round of so many calls pins the error down by itself.
-    MANY_TESTS = 40
     # This share of the leave-one-out error is a floor, since a small round can miss a step that
     # earlier calls have met.
     LEFT_OUT_FLOOR = 0.85

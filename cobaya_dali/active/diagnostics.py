@@ -30,7 +30,7 @@ class Score:
 class Check:
     """The figures of the round that ended with so many `calls`, and a fit of that `order`.
 
-    `hold_out` scores the fit before on the `batch` of calls that it had not seen, and fitting them
+    `hold_out` scores the fit before on the calls that it had not seen, and fitting them
     `moved` the posterior by so many σ. `leave_one_out` scores the new fit; it speaks for a
     posterior in which the calls are `dense`. `cuts` are the shifts from mass that may lie where the
     fit has none, and `failing` is that from failures behind no wall. The best call has `beaten` the
@@ -39,7 +39,6 @@ class Check:
 
     calls: int
     order: int
-    batch: int
     hold_out: Score
     moved: float
     leave_one_out: Score | None
@@ -87,7 +86,6 @@ def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generat
     return Check(
         calls=len(new.data.calls),
         order=fit.order,
-        batch=len(tests),
         hold_out=score(heights_of(tests), batch.predicted[rows], points_of(tests)),
         moved=moved,
         leave_one_out=leave_one_out,

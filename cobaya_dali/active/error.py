@@ -16,7 +16,6 @@ from cobaya_dali.core.assessment import (
     in_sigma,
     verdict_for_misfit,
 )
-from cobaya_dali.progress import fired
 from cobaya_dali.tuning import Estimation
 from cobaya_dali.verdict.issues import Code, Grounds, Issue, Remedy
 
@@ -53,13 +52,6 @@ class Estimate:
             markup = Estimation.MARKUP + Estimation.MARKUP_PER_SIGMA * min(
                 hold_out, Estimation.MARKUP_SIGMAS
             )
-            if (
-                check.batch < Estimation.MANY_TESTS
-                and rms > Estimation.STALLED_RMS
-                and has_stalled(history)
-            ):
-                fired("stalled markup", "The leave-one-out error is doubted.")
-                markup *= Estimation.STALLED_MARKUP
             shift, rms = min(shift, markup * left_out.shift), min(rms, markup * left_out.rms)
         if left_out:
             shift = max(shift, Estimation.LEFT_OUT_FLOOR * left_out.shift)

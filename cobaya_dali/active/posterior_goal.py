@@ -16,7 +16,7 @@ from cobaya_dali.active.stopping import Aim, Need
 from cobaya_dali.active.unknowns import Posterior
 from cobaya_dali.core.assessment import RELIABLE_ERROR, in_chi2, in_sigma
 from cobaya_dali.core.coverage import Coverage
-from cobaya_dali.evaluate.objective import Budget, Call, Objective, heights_of
+from cobaya_dali.evaluate.objective import Budget, Call, Objective
 from cobaya_dali.fit.data import Choice, Data
 from cobaya_dali.fit.errors import posterior_edge
 from cobaya_dali.fit.fitter import Fit
@@ -67,14 +67,8 @@ class PosteriorGoal:
         return acquire(state, needs, size, self.aim.accuracy, seed / "acquisition")
 
     def weigh(self, state: PosteriorState, seed: Seed) -> Training:
-        last, edge = state.fit.training, _edge_of(state)
-        training = Training.of(state.data, edge, seed.rng("walls"), last.edges)
-        missed = [check.hold_out.rms > Weighting.STUCK_RMS for check in state.history[-2:]]
-        if stuck := sum(missed) == 2 or (last.stuck and any(missed)):
-            fired("stuck", "Deep calls get more weight.")
-        if has_false_mode := _shows_false_mode(state, training):
-            fired("false mode", "High orders must now gain more.")
-        return replace(training, stuck=stuck, false_modes=last.false_modes + has_false_mode)
+        edges = state.fit.training.edges
+        return Training.of(state.data, _edge_of(state), seed.rng("walls"), edges)
 
     def sample(self, fit: Fit, last: PosteriorState, seed: Seed) -> Posterior:
         starts = fit.training.points[fit.training.near]
@@ -210,14 +204,6 @@ def _edge_of(state: PosteriorState) -> float:
     if edge > 1.3 * gaussian:
         fired("wide edge", "The posterior reaches %.3g in chi2.", edge)
     return float(np.clip(edge, gaussian, Weighting.WIDEST_EDGE * gaussian))
-
-
-def _shows_false_mode(state: PosteriorState, training: Training) -> bool:
-    if not state.data.batches or state.fit.order <= Weighting.SAFE_ORDER:
-        return False
-    batch, (high, low) = state.data.batches[-1], Weighting.FALSE_MODE_DEPTHS
-    exact, depth = heights_of(batch.calls), training.scale.depth
-    return bool(((depth(batch.predicted) < high) & (depth(exact) > low) & np.isfinite(exact)).any())
 
 
 def _has_strayed(tested: PosteriorState, new: PosteriorState) -> bool:

@@ -20,7 +20,6 @@ class Need(StrEnum):
     TESTS = auto()
     COVERAGE = auto()
     NOISE = auto()
-    EXPLORATION = auto()
     DERIVED = auto()
     # The exact values along a profile.
     VALUES = auto()
@@ -74,11 +73,6 @@ class Aim:
             needs.append(Need.NOISE)
         if needs:
             return needs
-        may_explore = (
-            data.rounds_for(Need.EXPLORATION) < Stopping.EXPLORING_ROUNDS and not self.cheap
-        )
-        if may_explore and len(posterior.suspects):
-            return [Need.EXPLORATION]
         if data.rounds_for(Need.DERIVED) < Stopping.DERIVED_ROUNDS and not self.rough:
             errors = state.fit.terms.derived.errors(posterior.draws.core).values()
             if any(Stopping.DERIVED_SLACK * self.accuracy < error < np.inf for error in errors):

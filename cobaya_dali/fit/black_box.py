@@ -17,7 +17,7 @@ from cobaya_dali.fit.expansion import FitOptions, Regression
 from cobaya_dali.fit.gaussian_process import best_process
 from cobaya_dali.fit.model_selection import best_regression
 from cobaya_dali.fit.part import Part
-from cobaya_dali.fit.training import Training, weight_at
+from cobaya_dali.fit.training import Training
 from cobaya_dali.progress import fired
 from cobaya_dali.tuning import BlackBox
 
@@ -28,30 +28,14 @@ def fit_black_box(spec: Spec, training: Training, options: FitOptions, last: Par
     # Order k of the residuals is order 2k of χ², and the user's `order` is of residuals.
     options = replace(options, order=None, lowest_order=2)
     options = training.options(options, last.warm.get(FORM) if last else None)
-    exact = values = np.array([-2 * call.loglikes[spec.index] for call in training.calls])
-    weights, edge = np.maximum(training.weights**BlackBox.WEIGHT_POWER, 1e-16), training.scale.edge
-    fit, anchored = _regression(training, options, exact, values, weights)
+    exact = np.array([-2 * call.loglikes[spec.index] for call in training.calls])
+    weights = np.maximum(training.weights**BlackBox.WEIGHT_POWER, 1e-16)
+    anchored = anchored_at(exact[:, None], weights.argmax())
 
-    depths = training.scale.depth(training.heights)
-    fitted = fit.basis.at(training.points) @ fit.coefficients(anchored)[:, 0]
-    shallow = (depths > BlackBox.CENSORED_DEPTH) & (
-        depths + (fitted - exact) / edge < BlackBox.CENSORED_DEPTH / 2
-    )
-    if shallow.any():
-        fired(
-            "censoring",
-            "%s is fitted again, with %d far calls held down.",
-            spec.name,
-            shallow.sum(),
-        )
-        values = np.where(shallow, exact - (depths - BlackBox.CENSORED_DEPTH) * edge, exact)
-        weights = np.where(
-            shallow,
-            weight_at(np.array(2 * BlackBox.CENSORED_DEPTH)) ** BlackBox.WEIGHT_POWER,
-            weights,
-        )
-        fit, anchored = _regression(training, fit.options, exact, values, weights)
+    def score(held_out: LeaveOneOut) -> float:
+        return _error(training, exact, held_out(anchored)[:, 0])
 
+    fit = best_regression(training.points, weights, anchored, options, score)
     term, held_out = (
         _bounded(training, fit, anchored, exact.min()),
         fit.leave_one_out(anchored)[:, 0],
@@ -59,24 +43,13 @@ def fit_black_box(spec: Spec, training: Training, options: FitOptions, last: Par
     error, fewest = _error(training, exact, held_out), 2 * count_monomials(len(term.middle), 2)
     if error > options.enough and fewest <= len(exact) <= BlackBox.PROCESS_CALLS:
         at = term.variables(training.points)
-        process = best_process(at, at[training.near], weights, values)
+        process = best_process(at, at[training.near], weights, exact)
         if _error(training, exact, process.held_out) < BlackBox.PROCESS_ALLOWANCE * error:
             fired("gaussian process", "It takes the place of the polynomial for %s.", spec.name)
             term = replace(term, values=process.trend, bumps=process.bumps)
             held_out = process.held_out
     misses = (exact - np.maximum(held_out, term.floor)) / 2
     return Part({spec.name: term}, FORM, fit, misses, warm={FORM: fit.options.warm})
-
-
-def _regression(
-    training: Training, options: FitOptions, exact: Array, values: Array, weights: Array
-) -> tuple[Regression, Array]:
-    anchored = anchored_at(values[:, None], weights.argmax())
-
-    def error(held_out: LeaveOneOut) -> float:
-        return _error(training, exact, held_out(anchored)[:, 0])
-
-    return best_regression(training.points, weights, anchored, options, error), anchored
 
 
 def _error(training: Training, exact: Array, held_out: Array) -> float:

@@ -47,9 +47,7 @@ class FitOptions:
 
     It is in the `columns` of the points, of which the `one_signed` ones may be transformed. `order`
     is the user's, and rules out transforms and sigmoids. An error of `enough` is not worth a
-    sigmoid, and a tenth of it not another order. Each of the `false_modes` that fits grew beyond
-    the calls, where cross-validation is blind, raises the bar for a high order. A `stuck` fit
-    forgets its penalty, and starts from a weak one. `edges` (N, k) holds each call's distances from
+    sigmoid, and a tenth of it not another order. `edges` (N, k) holds each call's distances from
     the ends of an external prior, which is often put where a model turns steep.
     """
 
@@ -58,8 +56,6 @@ class FitOptions:
     order: int | None = None
     lowest_order: int = 1
     enough: float = 0.02
-    false_modes: int = 0
-    stuck: bool = False
     edges: Array | None = field(default=None, repr=False)
     warm: WarmStart | None = field(default=None, repr=False)
 

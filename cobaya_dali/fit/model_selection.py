@@ -194,16 +194,10 @@ class _Search:
 
     def _over_orders(self, sigmoids: list[Affine], orders: list[int]) -> _Trial:
         """Raise the order in both frames, until two orders in a row bring nothing."""
-        options, keys = self._options, [(len(sigmoids), axes) for axes in (0, 1)]
+        keys = [(len(sigmoids), axes) for axes in (0, 1)]
         effort = Selection.WARM_EFFORT if keys[1] in self._penalties else Selection.COLD_EFFORT
         start = initial_penalty(self._count + len(sigmoids))
         penalties = [self._penalties.get(key, start) for key in keys]
-        if options.stuck:
-            start[:2], penalties, effort = (
-                Selection.WEAK_PENALTY,
-                [start, start],
-                Selection.COLD_EFFORT,
-            )
         most = int(
             np.clip(
                 self._calls // 3,
@@ -213,10 +207,7 @@ class _Search:
         )
         best: _Trial | None = None
         for order in orders:
-            gain = Selection.ORDER_GAIN * (
-                Selection.FALSE_MODE_GAIN**options.false_modes if order > 4 else 1
-            )
-            bar = gain * best.error if best else np.inf
+            bar = Selection.ORDER_GAIN * best.error if best else np.inf
             for axes, frame in enumerate(self._frames[: min(order, self._count, 2)]):
                 basis = self._basis(frame, sigmoids, order, penalties[axes], most)
                 evidence = MarginalLikelihood(basis, self._data)
@@ -228,7 +219,7 @@ class _Search:
             if best.basis.order == order > 1:
                 self._penalties |= dict(zip(keys, penalties, strict=True))
             patience = 1 if self._calls > Selection.SIGMOID_CALLS else 2
-            if order - best.basis.order == patience or best.error < options.enough / 10:
+            if order - best.basis.order == patience or best.error < self._options.enough / 10:
                 break
         assert best is not None
         self._orders[len(sigmoids)] = best.basis.order

@@ -28,9 +28,7 @@ def weight_at(depths: Array) -> Array:
 class Training:
     """The N `calls` to fit. `drawn` (N,) marks those that came from a posterior.
 
-    `edges` are the planes at which an external prior ends nearby. `false_modes` counts the fits so
-    far that grew one. If the loop is `stuck`, its draws keep landing far below the peak, where the
-    usual weights are too small for the fit to learn.
+    `edges` are the planes at which an external prior ends nearby.
     """
 
     calls: list[Call]
@@ -38,8 +36,6 @@ class Training:
     scale: DepthScale
     walls: Walls
     edges: Affine | None = None
-    false_modes: int = 0
-    stuck: bool = False
 
     @classmethod
     def of(
@@ -61,9 +57,7 @@ class Training:
     def options(self, given: FitOptions, warm: WarmStart | None) -> FitOptions:
         """The `given` ones, with what these calls and an earlier fit have to say."""
         edges = self.edges(self.points) if self.edges else None
-        return replace(
-            given, false_modes=self.false_modes, stuck=self.stuck, edges=edges, warm=warm
-        )
+        return replace(given, edges=edges, warm=warm)
 
     @cached_property
     def points(self) -> Array:
@@ -75,9 +69,7 @@ class Training:
 
     @cached_property
     def weights(self) -> Array:
-        depths = self.scale.depth(self.heights)
-        least = Weighting.STUCK_WEIGHT / np.sqrt(1 + depths) * (self.drawn & self.stuck)
-        return np.maximum(weight_at(depths), np.maximum(least, 1e-12))
+        return np.maximum(weight_at(self.scale.depth(self.heights)), 1e-12)
 
     @cached_property
     def near(self) -> Array:

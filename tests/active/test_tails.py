@@ -44,7 +44,7 @@ def test_a_forced_fall_in_a_tail_counts_and_is_tested_on_the_ridge(end):
     assert 0.2 < cut.shift / ((whole - kept) / law.std()) < 4
     assert len(cut.across) and (cut.across[:, 0] > end).all() and (ridge(cut.across) > -7).all()
     good = Score(30, 0.01, 0.01)
-    check = Check(60, 2, 10, good, 0.01, good, dense=True)
+    check = Check(60, 2, good, 0.01, good, dense=True)
     whole, found = (
         assess(grounds_of([one], 2, fixed=False, cut_short=False))
         for one in (check, replace(check, cuts={Code.TAIL: cut.shift}))

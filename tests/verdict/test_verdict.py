@@ -107,7 +107,7 @@ def test_the_fisher_matrix_of_a_noisy_model_comes_from_the_fit():
 
 
 def checked(hold_out, leave_one_out):
-    return Check(60, 2, 10, hold_out, 0.01, leave_one_out, dense=True)
+    return Check(60, 2, hold_out, 0.01, leave_one_out, dense=True)
 
 
 def judged(checks, dimension, cut_short=False):
