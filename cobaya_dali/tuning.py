@@ -85,11 +85,8 @@ class TrustRegion:
     # A geometry point lies at this share of the distance over which the model bends: long enough to
     # stand out from noise, and short enough to show the slope alone.
     GEOMETRY_SHARE = 0.2
-    # A probe should change χ² by about 1. One whose root is outside these limits shows only
-    # rounding, or only the far wings, and is made again, so many times at most.
-    FAINTEST, STRONGEST, MOST_PROBINGS = 1e-3, 3e5, 4
-    # It is then lengthened by a factor within these limits, since its size is known only roughly.
-    PROBE_GROWTH = (1e-3, 100.0)
+    # A probe should change χ² by about 1. One whose root is below this shows only rounding.
+    FAINTEST = 1e-3
     # Each fit corrects the scales by a factor of up to 5, and so many reach any that a probe
     # leaves.
     MOST_RESCALINGS = 6
@@ -173,8 +170,6 @@ class Multistart:
     MOST_MODES = 10
     # A climb that gains less than this in ln P has only confirmed its start: a step of 2 σ or less.
     RESTART_GAIN = 2.0
-    # A start on the flank of a known mode has this share of the promise.
-    FLANK_PROMISE = 0.3
     # A peak whose Gaussian mass is below the heaviest mode's by this in the logarithm, 0.1 %, is
     # light.
     NEGLIGIBLE = 7.0
@@ -190,10 +185,6 @@ class Multistart:
     FITTED_EDGES, GAUSSIAN_EDGES = 4.0, 3.0
     # The fit agrees to within this in ln P, plus that share of the call's depth.
     AGREES, AGREES_SHARE = 1.0, 0.2
-    # A linear step that ends within this share of the region's width has led to a known mode.
-    LEADS_BACK = 0.15
-    # A call at this share of a mode's Gaussian depth, or deeper, may be just its flank.
-    FLANK_SHARE = 0.8
 
     # --- results/posterior.py
     # A mode with a smaller share of the posterior than the first would have no row in a chain, and

@@ -13,7 +13,6 @@ import scoreboard
 # By the name under which the debug log announces each: the numbers that switch it off.
 SWITCHES = {
     "geometry": "TrustRegion.GEOMETRY_CALLS=0",
-    "probe again": "TrustRegion.MOST_PROBINGS=1",
     "beyond_cuts": "Acquisition.CUT_SHARE=0 Acquisition.TRUNCATION_SHARE=0",
     "at_walls": "Acquisition.WALL_SHARE=0",
     "on_steps": "Covering.OPEN_RISE=1",
@@ -32,8 +31,6 @@ SWITCHES = {
     "sure stretch": "BlackBox.STRETCHES=()",
     "terms kept": "Emulation.STALE_MISFIT=0",
     "restart": "Multistart.RESTART_GAIN=inf",
-    "flank": "Multistart.FLANK_PROMISE=1",
-    "leads back": "Multistart.LEADS_BACK=0",
     "regrowth": "Multistart.REGROWTHS=0",
 }
 

@@ -28,7 +28,7 @@ from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
-from cobaya_dali.tuning import Covering, Stopping, Weighting
+from cobaya_dali.tuning import Stopping, Weighting
 from cobaya_dali.verdict.extrapolation import shift_by
 from cobaya_dali.verdict.issues import Code, Grounds
 
@@ -79,12 +79,6 @@ class PosteriorGoal:
         self, tested: PosteriorState, new: PosteriorState, budget: Budget, seed: Seed
     ) -> PosteriorState:
         check, history = diagnose(tested, new, seed.rng("diagnostics")), tested.history
-        if not budget.left and _has_strayed(tested, new):
-            fired("roll back", "No call is left to test where the refit went, so it is dropped.")
-            check, new = (
-                replace(check, moved=0.0, leave_one_out=None),
-                replace(tested, data=new.data),
-            )
         if not self.aim.cheap or time.perf_counter() - self.started > Weighting.QUIET_SECONDS:
             name = "runs of the likelihoods" if self.aim.cheap else "calls"
             log.info("%d %s: %s.", check.calls, name, round_in_words((*history, check)))
@@ -204,12 +198,6 @@ def _edge_of(state: PosteriorState) -> float:
     if edge > 1.3 * gaussian:
         fired("wide edge", "The posterior reaches %.3g in chi2.", edge)
     return float(np.clip(edge, gaussian, Weighting.WIDEST_EDGE * gaussian))
-
-
-def _has_strayed(tested: PosteriorState, new: PosteriorState) -> bool:
-    """Whether the refit's posterior has left the calls, within which the tested one lay."""
-    before, after = (Cover.of(new.fit, s.sample.draws.core).outside.mean() for s in (tested, new))
-    return tested.fit.held_out is not None and after > Covering.OUTSIDE_WARNING > before
 
 
 def round_in_words(history: Sequence[Check]) -> str:

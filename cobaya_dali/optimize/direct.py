@@ -17,7 +17,6 @@ from cobaya_dali.optimize.local_regression import LocalRegression
 from cobaya_dali.optimize.probes import allowed_offset, neighbours
 from cobaya_dali.optimize.quadratic import Quadratic
 from cobaya_dali.optimize.trust_region import LocalModel, Step
-from cobaya_dali.progress import fired
 from cobaya_dali.tuning import TrustRegion
 
 
@@ -96,22 +95,9 @@ class DirectModel(LocalModel):
     ) -> Self:
         """From new calls along the rows of `steps` (p, p), and at any `extra` points."""
         objective, likelihoods = surface.objective, surface.likelihoods
-        caps, guess = objective.prior.largest_scales, np.abs(np.diag(steps))
-        steps = steps[likelihoods.columns]
-        waiting, sizes = np.arange(len(steps)), np.zeros(len(steps))
-        for _ in range(TrustRegion.MOST_PROBINGS):
-            calls = neighbours(objective, centre, steps[waiting], likelihoods.has_black_box, extra)
-            sizes[waiting], extra = _sizes(likelihoods, centre, calls, len(waiting)), None
-            room = np.abs(steps / caps).max(axis=1)
-            again = (sizes > TrustRegion.STRONGEST) | (
-                (sizes < TrustRegion.FAINTEST) & (room < 0.99)
-            )
-            if not again.any() or objective.remaining < 4 * again.sum() + 12:
-                break
-            fired("probe again", "%d probes were far too short or too long.", again.sum())
-            factors = np.clip(2 / np.maximum(sizes, 1e-300), *TrustRegion.PROBE_GROWTH)
-            waiting = np.flatnonzero(again)
-            steps[waiting] *= np.minimum(factors, 1 / room)[waiting, None]
+        guess, steps = np.abs(np.diag(steps)), steps[likelihoods.columns]
+        calls = neighbours(objective, centre, steps, likelihoods.has_black_box, extra)
+        sizes = _sizes(likelihoods, centre, calls, len(steps))
         lengths = np.abs(steps / np.clip(sizes, 1e-300, 1e300)[:, None])
         lengths = np.where(lengths > 0, lengths, np.inf).min(axis=0)
         scales = np.where(np.isfinite(lengths) & np.isfinite(sizes).all(), lengths, guess)

@@ -1,8 +1,7 @@
-"""The basin of attraction of a known peak: which calls belong to it, or would lead back to it."""
+"""The basin of attraction of a known peak: which calls belong to it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from cobaya_dali.core.frames import Affine
 from cobaya_dali.evaluate.objective import Call, heights_of, highest, points_of
 from cobaya_dali.fit.errors import posterior_edge
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.progress import fired
 from cobaya_dali.results.mode import FittedMode
 from cobaya_dali.tuning import Multistart
 
@@ -62,30 +60,6 @@ class Basin:
             & (2 * drops < Multistart.FITTED_EDGES * edge)
             & ~Cover.of(mode.fit, points).outside
         )
-
-    def has_on_flank(self, calls: Sequence[Call]) -> Array:
-        """Which lie no higher than this peak's Gaussian would put them."""
-        return 2 * (
-            self.call.height - heights_of(calls)
-        ) > Multistart.FLANK_SHARE * self._distances(calls)
-
-    def attracts(self, calls: Sequence[Call], widths: Array) -> Array:
-        """At which the residuals, taken as linear, point back to this peak."""
-        mode, likelihoods = self.mode, self.mode and self.mode.fit.terms.fitter.likelihoods
-        if not (mode and likelihoods) or mode.job.plan.on_runs or likelihoods.has_black_box:
-            return np.zeros(len(calls), dtype=bool)
-        near = list(compress(mode.fit.training.calls, mode.fit.training.near))
-        near, centre = near[-8 * len(widths) :], highest(near)
-        changes = likelihoods.anchored_near(centre).about([*near, *calls], centre)[1]
-        offsets = (mode.prior.into_bounds(points_of([*near, *calls])) - centre.point) / widths
-        (own, theirs), (design, moves) = (np.split(x, [len(near)]) for x in (changes, offsets))
-        slopes = np.linalg.lstsq(np.column_stack([design, np.ones(len(near))]), own, None)[0][:-1]
-        # In a direction that the data leave free, any move is as good as another.
-        matrix = slopes @ slopes.T + np.eye(len(widths))
-        missed = np.linalg.solve(matrix, slopes @ (theirs - moves @ slopes).T)
-        if (leads_back := np.abs(missed).max(axis=0) < Multistart.LEADS_BACK).any():
-            fired("leads back", "%d calls point back to a known mode.", leads_back.sum())
-        return leads_back
 
     def _distances(self, calls: Sequence[Call]) -> Array:
         return np.square(self.frame(points_of(calls))).sum(axis=1)

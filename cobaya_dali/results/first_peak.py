@@ -12,7 +12,6 @@ from cobaya_dali.fit.residuals import Residuals
 from cobaya_dali.model.start import is_forecast, probe_steps
 from cobaya_dali.optimize.multistart import Region, Starts, next_start
 from cobaya_dali.optimize.peak import Optimiser, Peak
-from cobaya_dali.progress import fired
 from cobaya_dali.results.job import Job
 from cobaya_dali.tuning import Multistart
 from cobaya_dali.verdict.issues import Code, Issue
@@ -59,11 +58,6 @@ def first_peak(job: Job, objective: Objective, first: Call) -> FirstPeak:
     peak = optimiser.peak(objective, objective.best, reserve, seed)
     if _is_good(job, peak):
         return FirstPeak(peak)
-    if not peak.reached:
-        fired("climb on", "A climb that is still on its way gains more from calls than a search.")
-        peak = optimiser.peak(objective, peak.call, reserve / 2, seed / "on")
-        if not is_absurd(job, peak.call):
-            return FirstPeak(peak)
     return _searched(job, objective, optimiser, peak)
 
 

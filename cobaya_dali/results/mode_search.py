@@ -146,10 +146,7 @@ class ModeSearch:
         return peak
 
     def _are_known(self, calls: Sequence[Call]) -> Array:
-        known = np.any([basin.holds(calls) for basin in self.basins], axis=0)
-        for basin in self.learnt:
-            known = known if known.all() else known | basin.attracts(calls, self.widths)
-        return np.asarray(known)
+        return np.asarray(np.any([basin.holds(calls) for basin in self.basins], axis=0))
 
     def _knows(self, call: Call) -> bool:
         return bool(self._are_known([call])[0])
@@ -158,13 +155,7 @@ class ModeSearch:
         """It grows with the distance from earlier starts and peaks."""
         seen = points_of([*used, *(basin.call for basin in self.basins)])
         distances = np.linalg.norm((points_of(waiting)[:, None] - seen) / self.widths, axis=2)
-        if (flanks := np.any([basin.has_on_flank(waiting) for basin in self.learnt], axis=0)).any():
-            fired("flank", "%d starts may lie on a known mode's flank.", flanks.sum())
-        return (
-            distances.min(axis=1)
-            * np.where(flanks, Multistart.FLANK_PROMISE, 1)
-            * ~self._are_known(waiting)
-        )
+        return distances.min(axis=1) * ~self._are_known(waiting)
 
 
 def learn_in_cell(
