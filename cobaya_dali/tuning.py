@@ -217,7 +217,7 @@ class Weighting:
     WIDEST_EDGE = 4.0
     # The loop goes on so many times if its long chain has left the calls.
     SECOND_LOOKS = 4
-    # A new climb needs so many calls for each parameter: probes on both sides, made again.
+    # A new climb needs so many calls for each parameter: probes on both sides, and some steps.
     CLIMB_CALLS_EACH = 6
     # Another run's calls can test a fit if they lie above this depth.
     TESTING_DEPTH = 3.0

@@ -33,4 +33,4 @@ def fenced_if_needed(surrogate: Surrogate, prior: Prior, rng: np.random.Generato
                 walkers.settle(temperature, patience=2)
             highest = max(highest, target.height(walkers.points).max())
     peak = whole.height(prior.into_bounds(surrogate.draws)).max()
-    return replace(surrogate, fenced=bool(2 * (peak - highest) < Fence.HIGH))
+    return replace(surrogate, fenced=bool(highest > peak - Fence.HIGH / 2))

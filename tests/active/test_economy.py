@@ -1,5 +1,6 @@
 """The options that trade calls, rounds and accuracy."""
 
+import logging
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +15,10 @@ from support import (
     decay_loglike,
     decay_surrogate,
     gaussian_input,
+    hollow,
     surrogate_shift,
 )
-from toys import Counts, on_decay
+from toys import Counts, counts_loglike, on_decay
 
 from cobaya_dali import DALIError, build
 from cobaya_dali.active.two_stage import TwoStageFitter
@@ -57,6 +59,24 @@ def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
     monkeypatch.setattr(TwoStageFitter, "second_stage", stage_with_mode)
     surrogate = build(on_decay(Counts), max_calls=120)
     assert planted and surrogate.verdict == "reliable" and surrogate.n_calls < 40
+
+
+def rules_of(caplog, info):
+    with caplog.at_level(logging.DEBUG, "dali"):
+        surrogate = build(info)
+    return surrogate, [getattr(record, "rule", None) for record in caplog.records]
+
+
+def test_terms_that_still_hold_are_not_fitted_again(caplog):
+    surrogate, rules = rules_of(caplog, on_decay(Counts))
+    assert "terms kept" in rules
+    assert surrogate_shift(surrogate, counts_loglike, [(0.2, 3), (0.1, 8)]) < 0.15
+
+
+def test_a_form_that_is_far_behind_sits_out_some_fits(caplog):
+    """Only the resummed form is exact for the ring."""
+    surrogate, rules = rules_of(caplog, hollow(2))
+    assert "hopeless form" in rules and surrogate.form == "resummed"
 
 
 def test_a_finer_accuracy_takes_more_calls_and_is_met():

@@ -9,7 +9,15 @@ from scipy import stats
 from steps import SEED, fitted_state, fitter_for, flat_prior, goal_for, guessed_state, objective_of
 from support import LEVELS
 
-from cobaya_dali.active.acquisition import Round, acquire, in_open_tails, pivots
+from cobaya_dali.active.acquisition import (
+    Round,
+    acquire,
+    at_suspects,
+    at_walls,
+    in_open_tails,
+    on_steps,
+    pivots,
+)
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.noise import replicates_of, scatter
 from cobaya_dali.active.posterior_goal import learn_posterior
@@ -97,6 +105,38 @@ def test_a_tail_that_keeps_a_run_going_gets_a_call():
     assert state.sample.cover.has_open_tail
     aimed = in_open_tails(Round(state, 8, 0.05, SEED), GAUSSIAN[:0])
     assert on_a_line(*places, *aimed[:, 0]).sample.cover.is_whole
+
+
+def test_calls_go_to_the_gap_between_answers_and_failures():
+    objective = objective_of(lambda x: x if x[0] < 1 else [np.nan], flat_prior((-9, 9)))
+    state = fitted_state(objective, np.array([-2.5, -2, -1, -0.5, 0, 0.4, 1.6, 2.5])[:, None])
+    aimed = at_walls(Round(state, 12, 0.05, SEED), GAUSSIAN[:0])
+    assert len(aimed) and ((aimed > 0.4) & (aimed < 1.6)).all()
+
+
+def test_calls_go_to_the_gap_across_which_a_cliff_rises():
+    objective = objective_of(lambda x: x + 0.8 * (x > 0.5), flat_prior((-9, 9)))
+    places = np.append(np.linspace(-3, 0.2, 22), np.linspace(0.8, 3, 14))
+    aimed = on_steps(Round(fitted_state(objective, places[:, None]), 12, 0.05, SEED), GAUSSIAN[:0])
+    assert len(aimed) and ((aimed > 0.2) & (aimed < 0.8)).all()
+
+
+@pytest.mark.parametrize("kink", [0, 0.3])
+def test_a_far_point_is_suspect_only_where_the_fit_is_unsure(kink):
+    objective = objective_of(lambda x: x + kink * np.abs(x), flat_prior((-20, 20)))
+    state = fitted_state(objective, np.linspace(-2, 2, 7)[:, None])
+    aimed = at_suspects(Round(state, 12, 0.05, SEED), GAUSSIAN[:0])
+    assert bool(len(aimed)) == bool(kink) and (np.abs(aimed) > 3).all()
+
+
+def test_calls_keep_their_weight_as_far_down_as_the_posterior_reaches():
+    """95 % lie within a Δχ² of 6 for a Gaussian, and of 9.5 for exp(-|x|)."""
+    points, edges = SEED.rng("cone").normal(0, np.linspace(0, 4, 60), (2, 60)).T, []
+    for residuals in (lambda x: x, lambda x: x * (4 / (x @ x + 0.1)) ** 0.25):
+        objective = objective_of(residuals, flat_prior((-12, 12), (-12, 12)))
+        state = fitted_state(objective, points)
+        edges.append(goal_for(objective).weigh(state, SEED).scale.edge)
+    assert edges[1] > 1.1 * edges[0]
 
 
 @pytest.mark.parametrize(("rows", "length"), [(60, 1), (8, 9)])

@@ -77,6 +77,16 @@ def test_it_leaves_the_reserve_and_says_that_it_has_not_arrived():
     assert not climbed(objective, [3, -1, 0, 1], reserve=22)[1] and objective.remaining >= 22
 
 
+def test_a_geometry_point_leaves_the_line_on_which_all_calls_lie():
+    objective = objective_of(lambda x: x, flat_prior((-50, 50), (-50, 50)))
+    centre, *_ = objective(np.outer([0, 1, -1, 2], [1.0, 1.0]))
+    surface = Surface(objective, likelihoods_about(centre), objective.background)
+    (x, y), *_ = DirectModel.from_calls(surface, centre, np.ones(2)).geometry(failing=False)
+    assert abs(x - y) > 1 and abs(x + y) < 0.1 * abs(x - y)
+    objective(np.array([[x, y], [-x, -y]]))
+    assert not DirectModel.from_calls(surface, centre, np.ones(2)).geometry(failing=False)
+
+
 def test_a_local_regression_finds_the_slopes_and_curvatures_of_a_quadratic():
     moves = np.vstack([[0, 0], 3 * SEED.rng("moves").normal(size=(14, 2))])
     x, y = moves.T

@@ -1,5 +1,6 @@
 """Separate modes: found, weighed, saved in one file, and served."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import logsumexp
 from support import black_box, decay_input, gaussian_input, grid, sampled
 
 from cobaya_dali import build, forecast, load
+from cobaya_dali.results.basins import Basin
 
 BOUNDS = {"x": (-3, 3), "y": (-3, 3)}
 
@@ -56,6 +58,19 @@ def test_each_mode_gets_its_mass_all_along_the_chain(guise, caplog):
     # The one fit of a black box may come to span both peaks.
     if guise == "gaussian":
         assert "2 modes" in str(surrogate.assessment) and "% at x=-0.9" in caplog.text
+
+
+def test_a_mode_outgrows_a_first_cell_that_is_too_small(monkeypatch):
+    around = Basin.around
+
+    def shrunk(call, sample, prior, mode=None):
+        basin = around(call, sample, prior, mode)
+        small = around(call, call.point + (sample - call.point) / 100, prior)
+        return basin if mode else replace(basin, frame=small.frame)
+
+    monkeypatch.setattr(Basin, "around", shrunk)
+    masses = {mode.peak["x"] > 0: mode.mass for mode in build(two_wells()).modes}
+    assert masses[True] == pytest.approx(truth()[0], abs=0.04)
 
 
 def test_one_file_holds_and_serves_all_modes():
