@@ -17,6 +17,8 @@ from support import (
 from cobaya_dali import load
 from cobaya_dali.cli import main
 
+pytestmark = pytest.mark.slow
+
 A = {"a": (-1, 1)}
 PAIR = {"mean": "lambda a: [a, a]", "covariance": [1, 1], "fiducial": {"a": 0}}
 

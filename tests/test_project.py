@@ -20,6 +20,7 @@ ENGINE = ["posterior", "verdict", *LAYERS[LAYERS.index("evaluate") : LAYERS.inde
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["tutorial", "recipes", "pipeline", "forecasts", "surrogate"])
 def test_the_manual_runs(page):
     blocks = re.findall(
@@ -50,6 +51,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -71,6 +73,7 @@ def test_an_example_starts(name):
     assert "successful" in command("cobaya-run", "--test", f"yaml_examples/{name}.yaml").stdout
 
 
+@pytest.mark.slow
 def test_a_saved_theory_example_runs_after_its_maker():
     pytest.importorskip("camb", reason="needs CAMB")
     Path("yaml_examples").symlink_to(EXAMPLES)
@@ -118,11 +121,12 @@ def test_no_object_of_the_engine_writes_anothers_state(layer):
 def test_each_tuned_number_has_a_reason_and_a_use():
     lines = (ROOT / "cobaya_dali" / "tuning.py").read_text("utf-8").splitlines()
     source = "".join(file.read_text("utf-8") for file in (ROOT / "cobaya_dali").rglob("*.py"))
+    used = set(re.findall(r"\b[A-Z]\w+\.[A-Z_]+\b", source))
     for group in trees_of("tuning")["tuning.py"].body:
         for entry in (e for e in getattr(group, "body", ()) if isinstance(e, ast.Assign)):
             assert re.match(r"\s+# (?!---)", lines[entry.lineno - 2]), lines[entry.lineno - 1]
             for name in re.findall(r"\w+", ast.unparse(entry.targets[0])):
-                assert re.search(rf"\b{group.name}\.{name}\b", source), name
+                assert f"{group.name}.{name}" in used
 
 
 def test_each_issue_has_words_and_a_row_in_the_manual():

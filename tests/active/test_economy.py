@@ -24,6 +24,8 @@ from cobaya_dali import DALIError, build
 from cobaya_dali.active.two_stage import TwoStageFitter
 from cobaya_dali.fit.fitter import DirectFitter
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_curved_posterior_of_two_parameters_takes_few_calls():
     assert decay_surrogate().n_calls < 50

@@ -23,6 +23,8 @@ from support import (
 
 from cobaya_dali import DALIError, build, forecast
 
+pytestmark = pytest.mark.slow
+
 SQUARE = {"x": (-3, 3), "y": (-3, 3)}
 
 

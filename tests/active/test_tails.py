@@ -59,6 +59,7 @@ def test_a_far_fall_or_a_fitted_one_costs_nothing(end, forced):
     assert cut_ridge(end, forced=forced).shift < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 2))
 def test_a_black_box_with_a_thin_curved_tail_is_right_or_says_so(seed):
     info = black_box(lambda x: ridge(x, 0.01), {"x": (-6, 6), "y": (-5, 25)}, x=0.1, y=1.0)
@@ -68,6 +69,7 @@ def test_a_black_box_with_a_thin_curved_tail_is_right_or_says_so(seed):
     assert error < 0.2 or surrogate.verdict != "reliable"
 
 
+@pytest.mark.slow
 def test_mass_that_only_the_chain_finds_gets_calls_and_spoils_the_verdict(monkeypatch):
     usual, make = decay_surrogate(), ChainLength.chain
 

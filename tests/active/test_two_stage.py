@@ -20,6 +20,8 @@ from toys import COUNTS, Counts, Decay, counts_loglike, on_decay
 
 from cobaya_dali import DALIError, build, forecast
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = {"a": (0.2, 3), "b": (0.1, 8)}
 
 

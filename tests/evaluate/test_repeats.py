@@ -15,6 +15,8 @@ from toys import Counts, on_decay
 
 from cobaya_dali import DALIError, build, load
 
+pytestmark = pytest.mark.slow
+
 CALLS = []
 
 

@@ -25,6 +25,8 @@ from cobaya_dali import DALIError, build, load
 from cobaya_dali.cli import main
 from cobaya_dali.files.inputs import read_input
 
+pytestmark = pytest.mark.slow
+
 T = np.linspace(0, 1, 20)
 BOUNDS = [(0.2, 3), (0.1, 8)]
 

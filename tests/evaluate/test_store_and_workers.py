@@ -14,6 +14,8 @@ from toys import Decay, OwnGaussian, on_decay
 
 from cobaya_dali import DALIError, build, load
 
+pytestmark = pytest.mark.slow
+
 POINTS = np.random.default_rng(0).uniform([0.7, 1.2], [1.3, 2.8], size=(20, 2))
 REPEATS = 3
 MODEL = """

@@ -78,6 +78,7 @@ def random_source(rng, depth):
     return form.format(*(random_source(rng, rng.integers(depth)) for _ in range(3)))
 
 
+@pytest.mark.slow
 def test_random_sources_reach_nothing_but_numbers():
     rng, reached, accepted = np.random.default_rng(SHIFT), [], 0
     heads = ["a, b"] * 4 + ["a, b=2", "a, b=spy", "a, b, spy=0, abs=spy", "a, b, np=spy", "a, *b"]

@@ -72,6 +72,7 @@ def test_a_store_of_format_1_answers_for_its_model():
     assert {path: path.read_bytes() for path in Path("store").glob("*/*.npz")} == stored
 
 
+@pytest.mark.slow
 def test_a_refined_store_of_format_1_is_found_and_used():
     shutil.copytree(SAMPLES / "refined_store", "store")
     like = {"mean": "lambda a: [a, a**2]", "covariance": [0.1, 0.1], "data": [1, 1]}
@@ -84,6 +85,7 @@ def test_a_refined_store_of_format_1_is_found_and_used():
     assert len(list(Path("store").iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_a_store_of_format_1_with_products_answers_for_its_model():
     folder = shutil.copytree(SAMPLES / "theory_store", Path("store/of_any_name"))
     (folder / "files.json").write_text("{}")

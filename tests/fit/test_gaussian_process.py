@@ -31,6 +31,7 @@ def test_its_held_out_errors_are_those_of_new_points():
     assert 0.25 < ratio < 4
 
 
+@pytest.mark.slow
 def test_a_black_box_that_no_polynomial_fits_gets_bumps_which_scale_with_it():
     def loglike(points):
         return -2 * rippled(points) - 0.7 * np.cos(3 * points[:, 1])
@@ -44,6 +45,7 @@ def test_a_black_box_that_no_polynomial_fits_gets_bumps_which_scale_with_it():
     assert doubled == pytest.approx(2 * np.diff(surrogate.loglike(points)))
 
 
+@pytest.mark.slow
 def test_a_posterior_does_not_creep_along_a_ridge_that_the_fit_is_sure_of():
     def loglike(points):
         a, b = points.T

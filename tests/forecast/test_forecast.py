@@ -23,6 +23,8 @@ from support import (
 
 from cobaya_dali import DALIError, build, forecast, load
 
+pytestmark = pytest.mark.slow
+
 DESIGN = np.column_stack([np.ones(20), T, T**2]) / 0.1
 
 

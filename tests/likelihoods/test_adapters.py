@@ -170,6 +170,7 @@ def test_residuals_give_the_real_likelihood(family, monkeypatch):
     np.testing.assert_allclose(np.diff(squares), np.diff(exact), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_only_looks_like_bao_gets_a_term_of_its_own(caplog):
     class Robust(base_classes.BAO):
         @classmethod
@@ -187,6 +188,7 @@ def test_a_likelihood_that_only_looks_like_bao_gets_a_term_of_its_own(caplog):
         assert surrogate.loglike(point) == pytest.approx(model.loglike(point)[0], abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_users_class_takes_part_through_its_moments(caplog):
     info = on_decay(OwnGaussian)
     surrogate, model = build(info), get_model(info)

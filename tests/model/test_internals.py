@@ -41,6 +41,7 @@ def test_each_private_name_means_what_it_did():
         pytest.fail(f"{CHANGED} ({error})")
 
 
+@pytest.mark.slow
 def test_no_other_file_reads_a_private_name_that_is_not_its_own():
     for file in (ROOT / "cobaya_dali").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))

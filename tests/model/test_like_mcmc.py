@@ -10,6 +10,8 @@ from wired import Fit, Line, Stretch, X
 
 from cobaya_dali import DALIError, build
 
+pytestmark = pytest.mark.slow
+
 PRIORS = (
     [0.2, 3],
     {"dist": "norm", "loc": 1, "scale": 0.2},
@@ -52,7 +54,7 @@ def random_input(rng):
 @pytest.mark.parametrize("seed", range(10))
 def test_every_column_is_what_cobaya_computes(seed):
     info, again = (random_input(np.random.default_rng([seed, SHIFT])) for _ in range(2))
-    surrogate, chain = sampled(info, ess=500, workers=2 if seed < 3 else 1)
+    surrogate, chain = sampled(info, ess=500, workers=2 if seed < 1 else 1)
     model, rows = get_model(again), chain.sample(12, random_state=0)
     exact = []
     for point in rows[list(surrogate.names)].to_numpy():

@@ -11,6 +11,8 @@ from toys import OwnGaussian, on_decay
 
 import cobaya_dali
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_output_is_ordinary_cobaya_output(caplog):
     info = with_sampler(decay_input(), ess=20_000) | {"output": "out/run"}

@@ -24,6 +24,8 @@ from toys import OwnGaussian, on_decay
 
 from cobaya_dali import build
 
+pytestmark = pytest.mark.slow
+
 NAME = "cobaya_dali.DALILikelihood"
 
 

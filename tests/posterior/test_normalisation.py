@@ -24,6 +24,7 @@ def mass_of(*functions, params=BOX):
     return external_mass(held, np.random.default_rng(SHIFT), trusted=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("functions", "truth"),
     [
@@ -64,6 +65,7 @@ def test_a_prior_on_a_derived_input_is_integrated_over_the_sampled_ones():
     assert abs(found.log_z - np.log(2 * np.pi * 0.7 * share / 4)) < 4 * found.error < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "cause"),
     [

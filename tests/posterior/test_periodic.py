@@ -70,6 +70,7 @@ def judged(residuals, guise, start, **options):
     return surrogate.verdict, chain_shift(chain.assign(**turned), loglike, bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residuals", "guise", "start"),
     [
@@ -86,6 +87,7 @@ def test_a_peak_opposite_the_start_comes_out_whole(residuals, guise, start):
     assert verdict == "reliable" and error < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("guise", "max_calls"), [("residuals", 40), ("black_box", 100)])
 def test_a_ridge_across_the_seam_is_right_or_not_reliable(guise, max_calls):
     verdict, error = judged(winding, guise, 0.5, max_calls=max_calls)

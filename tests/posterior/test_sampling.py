@@ -52,6 +52,7 @@ def test_walkers_that_are_herded_onto_one_point_spread_again():
     assert run(walkers, 3000).points.std(axis=0) == pytest.approx([1, 1], abs=0.15)
 
 
+@pytest.mark.slow
 def test_widened_draws_have_the_density_that_they_claim():
     def logpost(x):
         latent = np.column_stack([x[:, 0], x[:, 1:] - x[:, :1] ** 2 / 2])

@@ -34,6 +34,8 @@ from cobaya_dali import DALIError, build, forecast
 from cobaya_dali.cli import main
 from cobaya_dali.posterior.correction import pareto_k
 
+pytestmark = pytest.mark.slow
+
 
 def bare_counts(points):
     """As `Counts`, which leaves out the factorials."""

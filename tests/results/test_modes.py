@@ -12,6 +12,8 @@ from support import black_box, decay_input, gaussian_input, grid, sampled
 from cobaya_dali import build, forecast, load
 from cobaya_dali.results.basins import Basin
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = {"x": (-3, 3), "y": (-3, 3)}
 
 

@@ -29,6 +29,7 @@ CORNER = (2**-0.25, 2**-0.25)
 POINTS = np.random.default_rng(0).uniform([0.7, 1.2], [1.3, 2.8], size=(20, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("power", "fiducial", "expected"),
     [
@@ -103,6 +104,7 @@ def test_any_order_agrees_with_the_trace_formula(seed, degree, order):
     np.testing.assert_allclose(surrogate.fisher, fisher, atol=1e-6 * fisher.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["paper", "deviance", "resummed"])
 @pytest.mark.parametrize("data", [{"fiducial": {"a": 1, "b": 2}}, {"data": DECAY_DATA}])
 def test_diagonal_block_and_dense_input_give_one_answer(form, data):
@@ -137,6 +139,7 @@ def test_modes_count_as_repeated_data():
     )
 
 
+@pytest.mark.slow
 @given(
     units=st.sampled_from([1e-9, 1.0, 1e9]),
     origin=st.sampled_from([0.0, 2.0, -50.0]),

@@ -12,6 +12,8 @@ from support import EXAMPLES, command, needs_data
 import cobaya_dali
 from cobaya_dali.files.inputs import read_input
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("camb", reason="needs CAMB")
 
 Z = [0.0, 0.5, 1.0, 2.0]

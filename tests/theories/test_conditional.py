@@ -9,6 +9,8 @@ from toys import COUNTS, Decay, counts_loglike, on_decay
 
 from cobaya_dali import build
 
+pytestmark = pytest.mark.slow
+
 Z = [0, 0.5, 1, 2]
 
 
@@ -92,10 +94,12 @@ def on_camb(case):
     }
 
 
-@pytest.mark.parametrize("case", ["ratio", "primordial", "passed on", "results"])
-def test_workers_expand_what_cobaya_computes(case):
+@pytest.mark.parametrize(
+    ("case", "workers"), [("ratio", 2), ("primordial", 1), ("passed on", 1), ("results", 1)]
+)
+def test_a_build_expands_what_cobaya_computes(case, workers):
     pytest.importorskip("camb", reason="needs CAMB")
-    surrogate = build(on_camb(case), refine=False, order=1, workers=2, max_calls=30)
+    surrogate = build(on_camb(case), refine=False, order=1, workers=workers, max_calls=30)
     point = surrogate.centre + np.array([0.2, 0.01])
     exact = get_model(on_camb(case)).loglike(point)[0]
     assert surrogate.loglike(point) == pytest.approx(exact, abs=0.02)

@@ -11,6 +11,8 @@ from toys import COUNTS, Counts, Decay, OwnGaussian, T, counts_loglike, on_decay
 
 from cobaya_dali import build
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = [(0.2, 3), (0.1, 8)]
 
 

@@ -23,6 +23,7 @@ def two_modes(x):
     return np.logaddexp(*(np.log(m) - np.square(x - c).sum(1) / 2 for m, c in ((1, 4), (4, -4))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logpost", "centre", "below"),
     [
@@ -45,6 +46,7 @@ def test_quantiles_are_right_from_a_start_that_lacks_the_tails(logpost, centre, 
     assert (below(found - 6 * noise) < LEVELS).all() and (below(found + 6 * noise) > LEVELS).all()
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_too_short_has_not_converged():
     assert not chain_of(lambda x: -np.square(x).sum(1) / 2, [0] * 12, 100, 200).converged
 

@@ -13,6 +13,8 @@ from cobaya_dali.cli import main
 from cobaya_dali.files.chains import read_chains
 from cobaya_dali.validate.finished import Finished
 
+pytestmark = pytest.mark.slow
+
 DALI = {"cobaya_dali.DALISampler": {"ess": 1000}}
 
 

@@ -15,6 +15,8 @@ from cobaya_dali import build, forecast
 from cobaya_dali.cli import main
 from cobaya_dali.posterior.circle import middle_of, turned
 
+pytestmark = pytest.mark.slow
+
 TURN = 2 * np.pi
 # Of exp(30 cos x), by quadrature.
 WIDTH = 0.1841

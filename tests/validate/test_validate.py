@@ -32,6 +32,8 @@ from cobaya_dali.posterior.sampling import sample
 from cobaya_dali.validate.compare import Shifts, Summary
 from cobaya_dali.validate.reference import _Replay, loglikes_on
 
+pytestmark = pytest.mark.slow
+
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 
 

@@ -48,6 +48,7 @@ def test_a_batch_far_outside_the_posterior_proves_nothing():
     assert Sensitivity(Marginals(sample)).shift(errors, 30 + sample[:20], rng) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huge", [1e4, 1e30, 1e200])
 def test_a_huge_value_forbids_a_region(huge):
     surrogate = build(
@@ -65,6 +66,7 @@ def bump(height, centre):
     return height * np.exp(-(((T - centre) / 0.12) ** 2))
 
 
+@pytest.mark.slow
 def test_a_start_on_a_plateau_leads_to_a_search(caplog):
     bounds = {"height": (0.5, 2), "centre": (-1, 3)}
     info = gaussian_input(bounds, mean=bump, covariance=[0.05**2] * 20, data=bump(1, 0.4))
@@ -75,6 +77,7 @@ def test_a_start_on_a_plateau_leads_to_a_search(caplog):
     assert surrogate.verdict == "reliable"
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_fit_says_so_in_the_verdict():
     info = gaussian_input(DECAY_BOUNDS, mean=decay, covariance=[0.004] * 20, data=DECAY_DATA)
     words = str(build(info).assessment)
@@ -88,12 +91,14 @@ def test_the_verdict_gives_the_best_chi2():
     assert surrogate.assessment.chi2 == pytest.approx(exact, abs=1.5)
 
 
+@pytest.mark.slow
 def test_the_estimate_includes_the_error_of_the_chain():
     """The same calls, with the shortest chain and a long one."""
     short, long = (sampled(decay_input(), ess=ess)[0] for ess in (30, 40_000))
     assert short.n_calls == long.n_calls and short.error**2 > long.error**2 + 0.03**2
 
 
+@pytest.mark.slow
 def test_the_fisher_matrix_of_a_noisy_model_comes_from_the_fit():
     design = np.column_stack([np.ones(20), T])
 
@@ -142,6 +147,7 @@ def test_a_build_that_is_cut_short_gets_no_benefit_of_the_doubt():
     assert short.verdict == "approximate" and "Raise `max_calls`" in str(short)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 3))
 def test_an_oblique_wall_in_a_tail_does_not_shut_out_too_much(seed):
     def mean(a, b, c, d):
