@@ -32,7 +32,8 @@ def test_save_and_load_change_nothing(form):
 @pytest.mark.parametrize(
     "sample",
     [f"1/{name}" for name in ("paper", "deviance", "resummed", "ramp", "combined")]
-    + [f"2/{name}" for name in ("black_box", "bumps", "walled", "periodic", "modes", "theory")],
+    + [f"2/{name}" for name in ("black_box", "bumps", "walled", "periodic", "modes", "theory")]
+    + ["3/doubted"],
 )
 def test_files_of_each_format_give_their_stored_values(sample):
     path = SAMPLES.parent / f"format_{sample}.npz"
@@ -40,6 +41,7 @@ def test_files_of_each_format_give_their_stored_values(sample):
     np.testing.assert_allclose(surrogate.loglike(stored["points"]), stored["loglike"], rtol=1e-9)
     np.testing.assert_allclose(surrogate.fisher, stored["fisher"], rtol=1e-12)
     assert (surrogate.verdict, surrogate.n_calls) == (stored["verdict"], stored["calls"])
+    assert list(surrogate.assessment.codes) == stored.get("codes", [])
     assert surrogate.outside(np.array(stored["points"])).tolist() == stored["outside"]
     served = get_model({"likelihood": {"cobaya_dali.DALILikelihood": {"file": str(path)}}})
     loglike, derived = served.loglike(stored["points"][0])
