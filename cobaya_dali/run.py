@@ -88,10 +88,8 @@ def _planned(
     """The first plan, or the `last` after a `change`. The log has it if it is new."""
     unadapted = {*last.unadapted, *change.unadapted} if last and change else set()
     unserved = {*last.unserved, *change.unserved} if last and change else set()
-    plan, workers = (
-        Plan(session.model, options, session.shared, unadapted, unserved),
-        session.pool.size,
-    )
+    plan = Plan(session.model, options, session.shared, unadapted, unserved)
+    workers = session.pool.size
     if (lines := list(plan.in_words(workers))) != (last and list(last.in_words(workers))):
         for line in lines:
             log.info(line)

@@ -54,10 +54,8 @@ class Round:
     @cached_property
     def relevance(self) -> Array:
         """Of each candidate: 1 at the peak, and a half at the posterior's edge."""
-        heights, scale = (
-            self.state.fit.target.height(self.candidates),
-            self.state.fit.training.scale,
-        )
+        heights = self.state.fit.target.height(self.candidates)
+        scale = self.state.fit.training.scale
         return scale.relevance(heights - heights.max() + scale.peak)
 
     def _shuffled(self, name: str, points: Array, count: int) -> Array:

@@ -192,10 +192,8 @@ class PeakGoal(RidgeGoal):
     ) -> list[Choice]:
         if Need.NOISE in needs:
             return self._row(state, seed)
-        ((top,),), count = (
-            state.sample.paths,
-            Maximisation.PEAK_TESTS + _rounds(state, Need.ACCURACY),
-        )
+        top = state.sample.paths[0][0]
+        count = Maximisation.PEAK_TESTS + _rounds(state, Need.ACCURACY)
         around = seed.rng("tests").permutation(np.unique(top.cloud, axis=0))[:count]
         return [Choice(top.point, "at_peak"), *(Choice(point, "beside_peak") for point in around)]
 

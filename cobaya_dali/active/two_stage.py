@@ -111,10 +111,8 @@ class TwoStageFitter:
         self, fit: TwoStageFit, last: Posterior, seed: Seed, *, final: bool
     ) -> TwoStageFit:
         """With new served terms, from a loop that starts where the `last` posterior is."""
-        count, (least, each) = (
-            len(self.served.likelihoods.columns),
-            Emulation.FINAL_RUNS if final else Emulation.ROUGH_RUNS,
-        )
+        count = len(self.served.likelihoods.columns)
+        least, each = Emulation.FINAL_RUNS if final else Emulation.ROUGH_RUNS
         core, training = last.draws.core[-500:], fit.training
         starts = np.vstack(
             [core[np.argsort(-fit.target.height(core))[:10]], training.points[training.near]]
@@ -130,10 +128,8 @@ class TwoStageFitter:
             else Emulation.ROUGH_ACCURACY
         )
         goal = PosteriorGoal(Aim(accuracy, count, cheap=True, rough=not final), self.length)
-        data, draws = (
-            Data(objective.calls, like.prior, self.scales),
-            replace(last.draws, chain=None),
-        )
+        data = Data(objective.calls, like.prior, self.scales)
+        draws = replace(last.draws, chain=None)
         state = first_state(data, fit.target, draws, fit.served, seed)
         state = (learn_posterior if final else learn)(objective, fitter, goal, state, seed / "runs")
         return replace(

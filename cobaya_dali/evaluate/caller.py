@@ -159,11 +159,9 @@ class Caller:
 
     @contextmanager
     def _serving(self) -> Iterator[None]:
-        wiring, theory, known = (
-            self._wiring,
-            self._theory,
-            self.model.provider.requirement_providers,
-        )
+        wiring = self._wiring
+        theory = self._theory
+        known = self.model.provider.requirement_providers
         inside = wiring.components(theory.products.held["theories"]) if theory else []
         names = [name for name in known if wiring.suppliers.get(name) in inside]
         try:

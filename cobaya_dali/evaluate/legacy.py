@@ -21,11 +21,9 @@ from cobaya_dali.theories import boltzmann
 
 def suits(first: Record, model: Model, options: Options) -> bool:
     """Whether a store with this `first` record holds all that a build of `model` needs."""
-    names, wiring, held = (
-        list(model.parameterization.sampled_params()),
-        Wiring(model),
-        held_in(first),
-    )
+    names = list(model.parameterization.sampled_params())
+    wiring = Wiring(model)
+    held = held_in(first)
     if (len(first["point"]), len(first["loglikes"])) != (len(names), len(model.likelihood)):
         return False
     adapted = {key.rpartition("/")[0] for key in first if key.endswith(("/residuals", "/mean"))}

@@ -102,10 +102,8 @@ class Runs:
         self, predict: Predictor | None, points: Array, vectors: Array | None = None
     ) -> Array:
         """Shape (N, likelihoods run), on predicted products or on their `vectors`; or -inf."""
-        values, wrapped = (
-            np.full((len(points), len(self.names)), -np.inf),
-            self.prior.wrapped(points),
-        )
+        values = np.full((len(points), len(self.names)), -np.inf)
+        wrapped = self.prior.wrapped(points)
         records = self.server(self._service(predict), wrapped, vectors=vectors, brief=True)
         for row, record in zip(values, records, strict=True):
             if "trouble" in record:

@@ -36,10 +36,8 @@ def fit_black_box(spec: Spec, training: Training, options: FitOptions, last: Par
         return _error(training, exact, held_out(anchored)[:, 0])
 
     fit = best_regression(training.points, weights, anchored, options, score)
-    term, held_out = (
-        _bounded(training, fit, anchored, exact.min()),
-        fit.leave_one_out(anchored)[:, 0],
-    )
+    term = _bounded(training, fit, anchored, exact.min())
+    held_out = fit.leave_one_out(anchored)[:, 0]
     error, fewest = _error(training, exact, held_out), 2 * count_monomials(len(term.middle), 2)
     if error > options.enough and fewest <= len(exact) <= BlackBox.PROCESS_CALLS:
         at = term.variables(training.points)

@@ -35,10 +35,8 @@ class BoxCox:
 
     def variables(self, transforms: Array) -> Affine:
         """The variables under the `transforms`, which index TRANSFORMS."""
-        pick, changed = (
-            Affine.picking(self.columns, self.count),
-            (transforms != PLAIN) & (self.units != 0),
-        )
+        pick = Affine.picking(self.columns, self.count)
+        changed = (transforms != PLAIN) & (self.units != 0)
         if not changed.any():
             return pick
         powers, offsets = np.array(TRANSFORMS)[transforms * changed].T

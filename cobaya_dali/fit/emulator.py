@@ -32,10 +32,8 @@ class Layout:
         shapes, held, says = runs.blank.layout, runs.blank.held, []
         used = runs.plan.model.requires_derived
         for key, shape in shapes.items():
-            say, asked = (
-                np.zeros(prod(shape)),
-                asked_part(held["boltzmann"] or {}, key, prod(shape)),
-            )
+            say = np.zeros(prod(shape))
+            asked = asked_part(held["boltzmann"] or {}, key, prod(shape))
             if not key.startswith("derived/") or key.partition("/")[2] in used:
                 say[asked][:: len(say[asked]) // Emulation.VOTERS + 1] = 1
             says.append(say / np.sqrt(max(say.sum(), 1)))
@@ -110,10 +108,8 @@ def fit_products(
     inputs: Array, weights: Array, values: Array, layout: Layout, options: FitOptions
 ) -> ProductFit:
     values, voters, anchor = _mended(values), layout.say > 0, int(weights.argmax())
-    own, (products, owners) = (
-        values[:, voters],
-        np.unique(layout.owners[voters], return_inverse=True),
-    )
+    own = values[:, voters]
+    products, owners = np.unique(layout.owners[voters], return_inverse=True)
     plain_units = _units(_rows(own, np.zeros(len(owners)), anchor), owners)
 
     def fitted(signs: Array) -> Regression:

@@ -43,10 +43,8 @@ def fit_least_squares(
     # The paper and the resummed form expand the same thing, and share one fit.
     for kind in ("paper", "deviance"):
         if group := [f for f in forms if (f == "deviance") == (kind == "deviance")]:
-            own, values = (
-                training.options(options, warm.get(kind)),
-                joined(likelihoods, kind, calls),
-            )
+            own = training.options(options, warm.get(kind))
+            values = joined(likelihoods, kind, calls)
             fit = best_regression(
                 training.points, training.weights, values, own, partial(error, group)
             )

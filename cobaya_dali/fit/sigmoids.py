@@ -85,10 +85,8 @@ def _tuned(
     z = np.column_stack([white(data.points), np.ones(len(data.points))])
     start = np.linalg.lstsq(z, basis.frame(data.points)[:, count:], rcond=None)[0]
     powers = exponents(basis.variables, basis.order)[:, count:]
-    first, standard = (
-        MarginalLikelihood(basis, data),
-        white.matrix * sizes[:, None] / Sigmoids.SIGMOID_SLOPE,
-    )
+    first = MarginalLikelihood(basis, data)
+    standard = white.matrix * sizes[:, None] / Sigmoids.SIGMOID_SLOPE
 
     def sigmoids_at(numbers: Array) -> tuple[Array, Affine]:
         slopes = numbers[: start.size].reshape(start.shape)

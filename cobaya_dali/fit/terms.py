@@ -73,10 +73,8 @@ class TermFitter:
             groups.setdefault(spec.columns.tobytes(), []).append(spec)
         for group in groups.values():
             own = [self.likelihoods.residuals[spec.name] for spec in group]
-            options, before = (
-                replace(self.options, columns=group[0].columns),
-                earlier.get(own[0].name),
-            )
+            options = replace(self.options, columns=group[0].columns)
+            before = earlier.get(own[0].name)
             parts.append(fit_least_squares(own, training, options, self.form, before))
         for spec in (spec for spec in specs if not spec.adapted):
             options = replace(self.options, columns=spec.columns)

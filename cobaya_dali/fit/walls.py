@@ -109,10 +109,8 @@ def short_moves(sample: Array, share: float, rng: np.random.Generator) -> Array:
 
 def _separating(allowed: Array, failed: Array) -> Array | None:
     """A plane with `failed` on its positive side: along one axis, or else with few parameters."""
-    above, below = (
-        failed.min(axis=0) - allowed.max(axis=0),
-        allowed.min(axis=0) - failed.max(axis=0),
-    )
+    above = failed.min(axis=0) - allowed.max(axis=0)
+    below = allowed.min(axis=0) - failed.max(axis=0)
     count = allowed.shape[1]
     if (gap := max(above.max(), below.max())) > 0:
         sign, j = (1, above.argmax()) if above.max() == gap else (-1, below.argmax())
@@ -140,10 +138,8 @@ def _committee(rows: Array, normal: Array, rng: np.random.Generator) -> Array:
         moves = rng.normal(size=(Feasibility.COMMITTEE, len(free))) @ (axes / sizes[:, None]) @ free
         rates = moves @ rows.T / margins
         least = np.linalg.norm(moves, axis=1) / 3
-        low, high = (
-            -1 / np.maximum(rates.max(axis=1), least),
-            1 / np.maximum(-rates.min(axis=1), least),
-        )
+        low = -1 / np.maximum(rates.max(axis=1), least)
+        high = 1 / np.maximum(-rates.min(axis=1), least)
         trials = planes + rng.uniform(low, high)[:, None] * moves
         planes = np.where(np.linalg.norm(trials[:, :-1], axis=1, keepdims=True) < 2, trials, planes)
     whole = np.zeros((Feasibility.COMMITTEE, len(normal)))

@@ -49,10 +49,8 @@ class Region:
 
     def draw(self, prior: Prior, count: int, rng: np.random.Generator) -> Array:
         """Up to `count` points of a Latin hypercube that `prior` allows."""
-        found, cube = (
-            np.empty((0, len(self.sources))),
-            qmc.LatinHypercube(len(self.sources), seed=rng),
-        )
+        found = np.empty((0, len(self.sources)))
+        cube = qmc.LatinHypercube(len(self.sources), seed=rng)
         for _ in range(Multistart.MOST_HYPERCUBES):
             points = prior.into_bounds(self.at(cube.random(count)))
             if len(found := np.vstack([found, points[prior.allows(points)]])) >= count:

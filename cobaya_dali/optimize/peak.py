@@ -94,10 +94,8 @@ class Optimiser:
         # Cheap likelihoods are run as often as needed, like the prior.
         cheap = runs.total(None) if runs.names and not plan.nested else None
         surface = Surface(objective, likelihoods, replace(objective, others=cheap).background)
-        needs_probes, extra = (
-            self._needs_probes(objective, start),
-            self._filling(objective, start, rng),
-        )
+        needs_probes = self._needs_probes(objective, start)
+        extra = self._filling(objective, start, rng)
         if not plan.nested and needs_probes:
             return DirectModel.from_probes(surface, start, self.steps, extra)
         if not plan.nested:

@@ -147,10 +147,8 @@ class Quadratic:
     @property
     def flat(self) -> Array:
         """Which parameters change no likelihood, however far the prior lets them go."""
-        flat, furthest = (
-            np.zeros(len(self.scales), dtype=bool),
-            (self._caps / self.scales)[self.columns],
-        )
+        flat = np.zeros(len(self.scales), dtype=bool)
+        furthest = (self._caps / self.scales)[self.columns]
         moves = np.vstack([np.diag(furthest), -np.diag(furthest)])
         flat[self.columns] = (
             np.abs(self._change(moves, 1.0)).reshape(2, -1).max(axis=0) < TrustRegion.FLAT_CHI2

@@ -88,10 +88,8 @@ def served_priors(surrogate: Surrogate, params: Mapping[str, Any]) -> dict[str, 
 
 def check_model(model: Any, needed: Sequence[str], fixed: Mapping[str, Any]) -> None:
     """Refuse a model that lacks a `needed` parameter, or changes one that was `fixed`."""
-    inputs, constants = (
-        model.parameterization.input_params(),
-        model.parameterization.constant_params(),
-    )
+    inputs = model.parameterization.input_params()
+    constants = model.parameterization.constant_params()
     for name in needed:
         if name not in inputs:
             raise DALIError(

@@ -247,10 +247,8 @@ def without_strays(heights: Array, dimension: int, rng: np.random.Generator) -> 
     """Each walker's own index, or another's if it is stuck far below any typical point."""
     # Measuring from this rank leaves enough walkers to span every direction.
     high = np.sort(heights)[-max(4 * dimension, len(heights) // 20)]
-    stray, source = (
-        high - heights > MCMC.STRAY_DEPTH + MCMC.STRAY_DEPTH_EACH * dimension,
-        np.arange(len(heights)),
-    )
+    stray = high - heights > MCMC.STRAY_DEPTH + MCMC.STRAY_DEPTH_EACH * dimension
+    source = np.arange(len(heights))
     source[stray] = rng.choice(source[~stray], stray.sum())
     return source
 

@@ -73,10 +73,8 @@ def _by_newton(density: Density, cloud: Array) -> Array | None:
         return density(point + u @ axes)
 
     for _ in range(Maximisation.NEWTON_STEPS):
-        (here, slope), curvature = (
-            slope_at(moved, origin, steps),
-            curvature_at(moved, origin, steps),
-        )
+        here, slope = slope_at(moved, origin, steps)
+        curvature = curvature_at(moved, origin, steps)
         ratios = np.linalg.eigvalsh(curvature) / Maximisation.WARM
         if not 1 / Maximisation.SMOOTH < ratios[0] <= ratios[-1] < Maximisation.SMOOTH:
             return None
@@ -165,10 +163,8 @@ class Tracer:
             curves.append((self.quantity(along), -2 * self.loglike(along)))
             least = min(least, curves[-1][1].min())
             # No point lies below a whole profile, or beside it.
-            depths, allowed = (
-                chi2 - least,
-                np.minimum(lowest(values) - least, Maximisation.DEEPEST - 1),
-            )
+            depths = chi2 - least
+            allowed = np.minimum(lowest(values) - least, Maximisation.DEEPEST - 1)
             missed = depths + Maximisation.UNDERCUT * (1 + np.abs(depths) / 2) < allowed
             ends = np.concatenate([curve[0][[0, -1]] for curve in curves])
             missed &= np.abs(values[:, None] - ends).min(axis=1) > width / 20

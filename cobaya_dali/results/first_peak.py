@@ -65,11 +65,9 @@ def _searched(job: Job, objective: Objective, optimiser: Optimiser, peak: Peak) 
     absurd, count, seed = is_absurd(job, peak.call), len(job.plan.columns), job.seed / "search"
     why = "The peak is no fit" if absurd else "The start lies on a plateau"
     log.info("%s, so the prior is searched.", why)
-    reserve, paid, ends = (
-        Multistart.SEARCH_RESERVE * objective.limit,
-        objective.cache.paid,
-        [peak.call],
-    )
+    reserve = Multistart.SEARCH_RESERVE * objective.limit
+    paid = objective.cache.paid
+    ends = [peak.call]
     searching = objective.with_budget(objective.remaining - reserve)
     size = int(
         min(Multistart.PRIOR_CALLS + Multistart.PRIOR_CALLS_EACH * count, searching.remaining / 2)

@@ -142,10 +142,8 @@ def _learnt(
 
 
 def taylor_mode(job: Job, objective: Objective, first: Call) -> FittedMode:
-    series, seed = (
-        taylor_series(objective, job.runs(objective.prior), job.shared, first),
-        job.seed / "taylor",
-    )
+    series = taylor_series(objective, job.runs(objective.prior), job.shared, first)
+    seed = job.seed / "taylor"
     objective = replace(series.objective, log_prior=Prior.height)
     prior, centre = objective.prior, objective.call_of(series.centre.answer)
     target = Target(series.logpost, prior.natural, series.terms.costly)

@@ -103,10 +103,8 @@ class ModeSearch:
                 count
             ):
                 return None, replace(search, is_complete=2 * search.idle >= patience)
-            reserve, seed = (
-                max(left - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count, 6),
-                seed / len(starts.used),
-            )
+            reserve = max(left - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count, 6)
+            seed = seed / len(starts.used)
             peak = search._climb(objective, start, reserve, seed)
             cloud = peak.quadratic.cloud(peak.call.point, 50 * len(self.widths), seed.rng("cloud"))
             if not search._knows(peak.call) and len(cloud) >= 3 * len(self.widths):
@@ -187,10 +185,8 @@ def _known_peaks(
 ) -> list[Call]:
     """Where a reused run has searched the region: its calls at each peak, and any high one."""
     searches = [run.searched(spans, job.plan.model) for run in job.lenders]
-    calls, prior = (
-        [call for call in objective.seen(job.earlier) if not call.failure],
-        objective.prior,
-    )
+    calls = [call for call in objective.seen(job.earlier) if not call.failure]
+    prior = objective.prior
     if not calls or not any(searches):
         return []
     points, starts = prior.wrapped(points_of(calls)), []

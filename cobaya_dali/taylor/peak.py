@@ -73,12 +73,10 @@ class FisherScoring(LocalModel):
         )
 
     def step(self, radius: float) -> Step:
-        prior, here, scales, matrix = (
-            self.objective.prior,
-            self.centre.point,
-            self.scales,
-            self.matrix,
-        )
+        prior = self.objective.prior
+        here = self.centre.point
+        scales = self.scales
+        matrix = self.matrix
         # No step needs to be longer than the prior is wide.
         stiffness = radius + 1e-12 * np.trace(matrix) + (scales / prior.widths) ** 2
         lower = np.linalg.cholesky(matrix + np.diag(stiffness))

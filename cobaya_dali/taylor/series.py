@@ -74,15 +74,11 @@ def taylor_series(objective: Objective, runs: Runs, shared: Record, first: Call)
 
 def _of_residuals(objective: Objective, runs: Runs, shared: Record, centre: Call) -> Series:
     plan, prior, order = runs.plan, objective.prior, runs.plan.options.order or 2
-    fitter, exact = (
-        TermFitter.of(plan, prior, on_runs=False),
-        runs.total(None) if runs.names else None,
-    )
-    guess, given, noise = (
-        guessed_steps(plan.model, prior),
-        plan.options.steps_for(prior.names),
-        None,
-    )
+    fitter = TermFitter.of(plan, prior, on_runs=False)
+    exact = runs.total(None) if runs.names else None
+    guess = guessed_steps(plan.model, prior)
+    given = plan.options.steps_for(prior.names)
+    noise = None
 
     def residuals_about(call: Call) -> ResidualsOf:
         each = fitter.anchored(shared, call).likelihoods.residuals.values()
@@ -109,18 +105,14 @@ def _of_residuals(objective: Objective, runs: Runs, shared: Record, centre: Call
         )
         lengths[~is_given] = choose_length(objective, centre, residuals, directions, noise, order)
     stencil = call_stencil(objective, centre, directions, lengths, is_given, order)
-    expansion, fitter = (
-        taylor_fit(stencil, centre, directions, order),
-        fitter.anchored(shared, centre),
-    )
+    expansion = taylor_fit(stencil, centre, directions, order)
+    fitter = fitter.anchored(shared, centre)
 
     anchored = joined(list(fitter.likelihoods.residuals.values()), "paper", stencil.calls)
     linear = expansion.basis.frame.matrix @ expansion.coefficients(anchored)[: len(guess)]
     slopes = np.maximum(np.linalg.norm(linear, axis=1), 1 / prior.largest_scales)
-    scales, steps = (
-        np.where(is_given, 1 / slopes, axes.scales),
-        directions * stencil.lengths[:, None],
-    )
+    scales = np.where(is_given, 1 / slopes, axes.scales)
+    steps = directions * stencil.lengths[:, None]
     terms = _best_form(objective, fitter, expansion, stencil.calls, centre, exact)
     return Series(
         objective, centre, scales, expansion, steps, terms, _logpost(objective, terms, exact)
@@ -151,10 +143,8 @@ def _best_form(
     forms, stencil = forms_to_try(likelihoods, fitter.form), set(used)
     if len(forms) == 1 or not (unseen := [c for c in objective.answered if c not in stencil]):
         return terms(forms[0])
-    tried, scale = (
-        {form: terms(form) for form in forms},
-        DepthScale(centre.height, posterior_edge(len(centre.point))),
-    )
+    tried = {form: terms(form) for form in forms}
+    scale = DepthScale(centre.height, posterior_edge(len(centre.point)))
     errors = {
         form: Errors.between(
             heights_of(unseen), _logpost(objective, one, exact)(points_of(unseen)), scale
@@ -165,12 +155,10 @@ def _best_form(
 
 
 def _of_products(objective: Objective, runs: Runs, first: Call) -> Series:
-    plan, prior, slow, order = (
-        runs.plan,
-        objective.prior,
-        runs.plan.slow,
-        runs.plan.options.order or 2,
-    )
+    plan = runs.plan
+    prior = objective.prior
+    slow = runs.plan.slow
+    order = runs.plan.options.order or 2
     given = plan.options.steps_for(prior.names)
     for j in set(np.flatnonzero(~np.isnan(given))) - set(slow):
         log.warning("%s does not reach the theory, so its step is not needed.", prior.names[j])

@@ -154,10 +154,8 @@ def by_chains(
         f"{len(points):,} points after a burn-in of {burn_in:.0%}, with an effective sample size "
         f"of about {ess:,.0f}."
     )
-    steps, points = (
-        round(max(weights.sum(), len(points)) / (1 - burn_in)),
-        prior.into_bounds(points),
-    )
+    steps = round(max(weights.sum(), len(points)) / (1 - burn_in))
+    points = prior.into_bounds(points)
     return Reference(
         "chains", points, weights, logpost, middle, summary, ess >= 100, words, ess, steps, None
     )

@@ -107,11 +107,9 @@ def _method(method: Method, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def write_report(validation: Validation, folder: Path, title: str) -> None:
-    summary, reference, surrogate = (
-        summary_of(validation),
-        validation.reference,
-        validation.surrogate,
-    )
+    summary = summary_of(validation)
+    reference = validation.reference
+    surrogate = validation.surrogate
     write_text(folder / "summary.json", json.dumps(summary, indent=1))
     posteriors = _posteriors(validation)
     styles = [(plots.GREY, "-", True), (plots.ORANGE, "--", False), (plots.BLUE, "-", False)]
