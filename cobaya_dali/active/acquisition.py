@@ -26,9 +26,10 @@ from cobaya_dali.verdict.issues import Code
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """A round of `size` calls for the `state`, which aims at `accuracy`."""
+    """A round of `size` calls for the `state` and its `needs`, which aims at `accuracy`."""
 
     state: PosteriorState
+    needs: Sequence[str]
     size: int
     accuracy: float
     seed: Seed
@@ -108,7 +109,11 @@ def at_suspects(round: Round, chosen: Array) -> Array:
 
 
 def in_open_tails(round: Round, chosen: Array) -> Array:
-    """Few candidates that lie past the posterior wherever the calls do not: a greedy set cover."""
+    """Few candidates that lie past the posterior wherever the calls do not: a greedy set cover.
+
+    The stopping rule asks for the tails of the variables. Until nothing else is missing, those of
+    the principal axes go first, as they teach the fit more.
+    """
     cover, training = round.state.sample.cover, round.state.fit.training
     samples = cover.called, cover.sample, round.candidates
 
@@ -123,13 +128,16 @@ def in_open_tails(round: Round, chosen: Array) -> Array:
         axes = training.region(variables).frame.matrix
         both, share = np.hstack([axes, -axes]), max(Acquisition.TAIL_SHARE / len(axes), 0.001)
         found.append(reaching([variables(x) @ both for x in samples], share))
-    if not (reaches := np.hstack(found)).any():
-        # A call can serve those finer views and yet lie too far out for the test of coverage.
-        reaches = reaching(map(cover.outwards, samples), Covering.OPEN_TAIL)
-    taken = list[int]()
-    while reaches.any() and len(taken) + 1 <= Acquisition.TAILS_SHARE * (round.size - len(chosen)):
-        taken.append(int((reaches.sum(axis=1) * np.sqrt(round.relevance)).argmax()))
-        reaches = reaches[:, ~reaches[taken[-1]]]
+    # The next sample's quantiles will differ, so a call should lie well past the present ones.
+    asked = [reaching(map(cover.outwards, samples), Covering.OPEN_TAIL / k) for k in (1, 2)]
+    room, groups, taken = round.size - len(chosen), [np.hstack(found), np.hstack(asked)], []
+    if Need.ACCURACY in round.needs:
+        room = int(Acquisition.TAILS_SHARE * room)
+    else:
+        groups.reverse()
+    for reaches in groups:
+        while (reaches := reaches[:, ~reaches[taken].any(axis=0)]).any() and len(taken) < room:
+            taken.append(int((reaches.sum(axis=1) * np.sqrt(round.relevance)).argmax()))
     return round.candidates[taken]
 
 
@@ -172,7 +180,7 @@ def acquire(
     pairs = (
         min(Acquisition.PAIRS, int(Acquisition.PAIRS_SHARE * size)) if Need.NOISE in needs else 0
     )
-    round, choices = Round(state, size - pairs, accuracy, seed), list[Choice]()
+    round, choices = Round(state, needs, size - pairs, accuracy, seed), list[Choice]()
     chosen, known = round.core[:0], {point.tobytes() for point in points_of(state.data.calls)}
     for rule in RULES:
         if len(chosen) < round.size:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import (
     DECAY_BOUNDS,
+    SHIFT,
     black_box,
     decay,
     decay_input,
@@ -29,6 +30,22 @@ pytestmark = pytest.mark.slow
 
 def test_a_curved_posterior_of_two_parameters_takes_few_calls():
     assert decay_surrogate().n_calls < 50
+
+
+def test_a_fit_that_is_accurate_closes_its_tails_in_one_round(caplog):
+    slopes, rounds = np.random.default_rng(SHIFT).normal(size=(30, 6)) + 0.5, []
+    like = {"covariance": [1] * 30, "data": [0] * 30}
+    info = gaussian_input(
+        dict.fromkeys("abcdef", (-50, 50)),
+        mean=lambda a, b, c, d, e, f: slopes @ [a, b, c, d, e, f],
+        **like,
+    )
+    for block in info["params"].values():
+        block["ref"] = 0.1
+    for seed in range(SHIFT, SHIFT + 4):
+        caplog.clear()
+        rounds.append(rules_of(caplog, info, seed=seed)[1].count("only coverage"))
+    assert np.mean(rounds) <= 1.5
 
 
 def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
@@ -63,9 +80,9 @@ def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):
     assert planted and surrogate.verdict == "reliable" and surrogate.n_calls < 40
 
 
-def rules_of(caplog, info):
+def rules_of(caplog, info, **options):
     with caplog.at_level(logging.DEBUG, "dali"):
-        surrogate = build(info)
+        surrogate = build(info, **options)
     return surrogate, [getattr(record, "rule", None) for record in caplog.records]
 
 

@@ -103,21 +103,24 @@ def test_a_tail_that_keeps_a_run_going_gets_a_call():
     places = (-3.72, -1, -0.5, 0, 0.5, 1, 3.72)
     state = on_a_line(*places)
     assert state.sample.cover.has_open_tail
-    aimed = in_open_tails(Round(state, 8, 0.05, SEED), GAUSSIAN[:0])
+    aimed = in_open_tails(Round(state, [Need.COVERAGE], 8, 0.05, SEED), GAUSSIAN[:0])
     assert on_a_line(*places, *aimed[:, 0]).sample.cover.is_whole
 
 
 def test_calls_go_to_the_gap_between_answers_and_failures():
     objective = objective_of(lambda x: x if x[0] < 1 else [np.nan], flat_prior((-9, 9)))
     state = fitted_state(objective, np.array([-2.5, -2, -1, -0.5, 0, 0.4, 1.6, 2.5])[:, None])
-    aimed = at_walls(Round(state, 12, 0.05, SEED), GAUSSIAN[:0])
+    aimed = at_walls(Round(state, [Need.ACCURACY], 12, 0.05, SEED), GAUSSIAN[:0])
     assert len(aimed) and ((aimed > 0.4) & (aimed < 1.6)).all()
 
 
 def test_calls_go_to_the_gap_across_which_a_cliff_rises():
     objective = objective_of(lambda x: x + 0.8 * (x > 0.5), flat_prior((-9, 9)))
     places = np.append(np.linspace(-3, 0.2, 22), np.linspace(0.8, 3, 14))
-    aimed = on_steps(Round(fitted_state(objective, places[:, None]), 12, 0.05, SEED), GAUSSIAN[:0])
+    aimed = on_steps(
+        Round(fitted_state(objective, places[:, None]), [Need.ACCURACY], 12, 0.05, SEED),
+        GAUSSIAN[:0],
+    )
     assert len(aimed) and ((aimed > 0.2) & (aimed < 0.8)).all()
 
 
@@ -125,7 +128,7 @@ def test_calls_go_to_the_gap_across_which_a_cliff_rises():
 def test_a_far_point_is_suspect_only_where_the_fit_is_unsure(kink):
     objective = objective_of(lambda x: x + kink * np.abs(x), flat_prior((-20, 20)))
     state = fitted_state(objective, np.linspace(-2, 2, 7)[:, None])
-    aimed = at_suspects(Round(state, 12, 0.05, SEED), GAUSSIAN[:0])
+    aimed = at_suspects(Round(state, [Need.ACCURACY], 12, 0.05, SEED), GAUSSIAN[:0])
     assert bool(len(aimed)) == bool(kink) and (np.abs(aimed) > 3).all()
 
 
