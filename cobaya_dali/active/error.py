@@ -1,4 +1,4 @@
-"""The estimate of a fit's error. docs/method.md gives it as formulas, with these same letters."""
+"""The estimate of a fit's error. docs/method.md gives it as formulas."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from cobaya_dali.active.diagnostics import Check, has_stalled
 from cobaya_dali.active.noise import smooth_part
 from cobaya_dali.core.assessment import (
     LEAST_ERROR,
+    MEASURED_ERROR,
     RELIABLE_ERROR,
     RELIABLE_MISFIT,
     UNKNOWN,
@@ -28,7 +29,7 @@ def fewest_tests(dimension: int) -> int:
 class Estimate:
     """After the last round of a history: the `shifts` in σ by their issues, and the `misfit` in χ².
 
-    `hold_out` is the shift of the fit before that round, and so many `tests` stand behind them.
+    `hold_out` is h, the shift of the fit before that round. So many `tests` stand behind them.
     """
 
     shifts: dict[Code, float]
@@ -46,13 +47,11 @@ class Estimate:
         which only l can see.
         """
         check, left_out = history[-1], history[-1].leave_one_out
-        shift = hold_out = min(max(check.hold_out.shift, check.moved), UNKNOWN)
+        shift = h = min(max(check.hold_out.shift, check.moved), UNKNOWN)
         rms = check.hold_out.rms
         if left_out and left_out.points >= Estimation.FEWEST_LEFT_OUT and check.dense:
-            markup = Estimation.MARKUP + Estimation.MARKUP_PER_SIGMA * min(
-                hold_out, Estimation.MARKUP_SIGMAS
-            )
-            shift, rms = min(shift, markup * left_out.shift), min(rms, markup * left_out.rms)
+            m = Estimation.MARKUP + Estimation.MARKUP_PER_SIGMA * min(h, Estimation.MARKUP_SIGMAS)
+            shift, rms = min(h, m * left_out.shift), min(rms, m * left_out.rms)
         if left_out:
             shift = max(shift, Estimation.LEFT_OUT_FLOOR * left_out.shift)
             rms = max(rms, Estimation.LEFT_OUT_FLOOR * left_out.rms)
@@ -62,7 +61,7 @@ class Estimate:
             shifts[Code.BEATEN] = np.sqrt(check.beaten) / 2
         shifts = {code: float(np.fmin(value, UNKNOWN)) for code, value in shifts.items()}
         misfit = min(smooth_part(rms, check.scatter), UNKNOWN)
-        return cls(shifts, misfit, hold_out, (left_out or check.hold_out).points)
+        return cls(shifts, misfit, h, (left_out or check.hold_out).points)
 
     @property
     def error(self) -> float:
@@ -85,23 +84,17 @@ def grounds_of(
         return Grounds((Issue(Code.NO_TEST, limit="unchecked"),))
     estimates = [Estimate.of(history[: n + 1]) for n in range(len(history))]
     last, now = history[-1], estimates[-1]
-    remedy, unsettled = _remedy(history, now, fixed), now.error
-    if cut_short and last.leave_one_out and not last.scatter:
-        unsettled = min(max(unsettled, Estimation.MARKUP * last.leave_one_out.shift), UNKNOWN)
-    if len(history) > 1 and (unsettled > RELIABLE_ERROR or now.misfit > RELIABLE_MISFIT):
-        unsettled = float(max(unsettled, np.sqrt(unsettled * estimates[-2].error)))
+    remedy = _remedy(history, now, fixed=fixed, cut_short=cut_short)
     facts = {"implied": in_sigma(last.hold_out.shift), "moved": in_sigma(last.moved)}
     facts |= {"misfit": in_chi2(now.misfit)}
     shifts = dict(now.shifts)
+    issues = [Issue(Code.FAILURES, shifts.pop(Code.FAILURES))]
     if not np.isfinite(last.hold_out.shift):
-        shifts[Code.UNTESTED_FIT] = shifts.pop(Code.FIT_ERROR)
-    issues = [
-        Issue(code, shift, facts=facts | {"chi2": last.beaten}, remedy=remedy)
-        for code, shift in shifts.items()
-        if code != Code.FAILURES
-    ]
-    issues.append(Issue(Code.FAILURES, last.failing))
-    if unsettled > max(now.error, LEAST_ERROR):
+        shift = shifts.pop(Code.FIT_ERROR)
+        issues.append(Issue(Code.UNTESTED_FIT, shift, "approximate", remedy=remedy))
+    for code, shift in shifts.items():
+        issues.append(Issue(code, shift, facts=facts | {"chi2": last.beaten}, remedy=remedy))
+    if cut_short and (unsettled := _unsettled(last, estimates)) > max(now.error, LEAST_ERROR):
         issues.append(Issue(Code.UNSETTLED, unsettled, remedy=remedy))
     if (limit := verdict_for_misfit(now.misfit)) != "reliable":
         issues.append(Issue(Code.MISFIT, limit=limit, facts=facts, remedy=remedy))
@@ -112,9 +105,22 @@ def grounds_of(
     return Grounds(tuple(issues), now.misfit, last.scatter, record)
 
 
-def _remedy(history: Sequence[Check], now: Estimate, fixed: bool) -> Remedy:
+def _unsettled(last: Check, estimates: Sequence[Estimate]) -> float:
+    """The fit's error, but at least 1.5 l; if that is poor, averaged with the round before's."""
+    error = estimates[-1].shifts[Code.FIT_ERROR]
+    if last.leave_one_out and not last.scatter:
+        error = min(max(error, Estimation.MARKUP * last.leave_one_out.shift), UNKNOWN)
+    if len(estimates) > 1 and (error > RELIABLE_ERROR or estimates[-1].misfit > RELIABLE_MISFIT):
+        before = min(estimates[-2].shifts[Code.FIT_ERROR], MEASURED_ERROR)
+        error = max(error, float(np.sqrt(error * before)))
+    return error
+
+
+def _remedy(history: Sequence[Check], now: Estimate, *, fixed: bool, cut_short: bool) -> Remedy:
     if (history[-1].scatter or 0) > now.misfit:
         return Remedy.NOISE
     if fixed:
         return Remedy.FREE_ORDER
+    if not cut_short:
+        return Remedy.ACCURACY
     return Remedy.REPARAMETERISE if len(history) > 3 and has_stalled(history) else Remedy.BUDGET

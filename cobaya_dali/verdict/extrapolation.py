@@ -13,9 +13,9 @@ def shift_by(sample: Array, doubted: Array) -> float:
     """How far, in σ, the `doubted` (N,) points of `sample` (N, p) move its quantiles."""
     if not doubted.any():
         return 0.0
-    rest = sample[~doubted]
+    spread = sample[~doubted].std(axis=0) if not doubted.all() else np.zeros(1)
     # Stray points inflate the sample's width, which would hide their own effect.
-    inflation = (sample.std(axis=0) / rest.std(axis=0)).max() if len(rest) > 1 else 1
+    inflation = (sample.std(axis=0) / spread).max() if spread.all() else 1
     return min(Marginals(sample).shift(np.where(doubted, -np.inf, 0.0)) * inflation, UNKNOWN)
 
 

@@ -60,6 +60,7 @@ class Remedy(StrEnum):
     """For an inaccurate fit, whose cure follows from its history and not from the symptom."""
 
     BUDGET = auto()
+    ACCURACY = auto()
     NOISE = auto()
     FREE_ORDER = auto()
     REPARAMETERISE = auto()

@@ -112,6 +112,7 @@ WORDS = {
 }
 REMEDIES = {
     Remedy.BUDGET: "Raise `max_calls`.",
+    Remedy.ACCURACY: "Set `accuracy` to a smaller number.",
     Remedy.NOISE: "The model's own noise dominates: raise its accuracy settings, or `max_calls`.",
     Remedy.FREE_ORDER: "Leave `order` and `form` to be chosen, or raise `max_calls`.",
     Remedy.REPARAMETERISE: (

@@ -147,6 +147,18 @@ def test_a_build_that_is_cut_short_gets_no_benefit_of_the_doubt():
     assert short.verdict == "approximate" and "Raise `max_calls`" in str(short)
 
 
+def test_a_loop_that_has_met_a_coarse_accuracy_does_not_ask_for_more_calls():
+    wild, fair = Score(9, 2.0, 5.0), Score(20, 0.3, 0.5)
+    found = judged([checked(wild, wild), checked(fair, fair)], 2)
+    assert found.error == pytest.approx(0.3) and found.verdict == "approximate"
+    assert "`accuracy`" in str(found) and "max_calls" not in str(found)
+
+
+def test_a_last_round_that_tested_nothing_is_never_reliable():
+    found = judged([checked(Score(0, np.inf, np.inf), Score(30, 0.01, 0.01))], 2, cut_short=True)
+    assert found.verdict == "approximate" and "untested_fit" in found.codes
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 3))
 def test_an_oblique_wall_in_a_tail_does_not_shut_out_too_much(seed):
