@@ -51,7 +51,7 @@ class Goal(Protocol[Sample, Note]):
     def sample(self, fit: Fit, last: State[Sample, Note], seed: Seed) -> Sample: ...
 
     def diagnose(
-        self, tested: State[Sample, Note], new: State[Sample, Note], budget: Budget, seed: Seed
+        self, tested: State[Sample, Note], new: State[Sample, Note], seed: Seed
     ) -> State[Sample, Note]:
         """The `new` state, with a note on how the `tested` one fared at the last batch."""
 
@@ -70,7 +70,7 @@ def learn(
         calls = objective(np.array([choice.point for choice in choices]))
         data = state.data.plus(batch_of(state.fit, needs, choices, calls))
         new = refitted(fitter, goal, replace(state, data=data), own)
-        state = goal.diagnose(state, new, objective.budget, own)
+        state = goal.diagnose(state, new, own)
     return state
 
 

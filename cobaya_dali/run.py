@@ -110,8 +110,7 @@ def _with_borrowed(job: Job, objective: Objective, start: Call, reused: Sequence
     borrower = Borrower(job.session, job.plan, objective, start, job.seed.rng("reuse"))
     for run in reused:
         borrowed, same = borrower.borrow(run)
-        is_alike = any(map(run.is_result_of, [*same, *filter(None, [job.session.cache.store])]))
-        job = replace(
-            job, earlier=[*job.earlier, *borrowed], lenders=[*job.lenders, *[run] * is_alike]
-        )
+        job = replace(job, earlier=[*job.earlier, *borrowed])
+        if any(map(run.is_result_of, [*same, *filter(None, [job.session.cache.store])])):
+            job = replace(job, lenders=[*job.lenders, run])
     return job

@@ -1,4 +1,4 @@
-"""Every tuned number of the engine, in groups, under the name of the file that uses it.
+"""The tuned numbers of the engine, in groups, under the name of the file that uses it.
 
 A comment gives a number's reason or source. Its exact value was set by trial on the problems in
 validation/, unless the comment derives it. Limits that belong to the file format or to the meaning
@@ -140,8 +140,11 @@ class Multistart:
     LOWEST_PROMISE = 0.4
 
     # --- results/first_peak.py
-    # The share of the budget that the first climb leaves for the loop, and that a search does.
-    CLIMB_RESERVE, SEARCH_RESERVE = 0.4, 0.35
+    # The share of the budget that is left for the loop by the first climb, by a search, and by a
+    # last climb where these have not reached a good fit.
+    CLIMB_RESERVE, SEARCH_RESERVE, LAST_RESERVE = 0.4, 0.35, 0.2
+    # A point has left a plateau if it lies higher by this in ln P, which is a step of 1 σ.
+    OFF_PLATEAU = 0.5
     # χ² is no fit if it is above the number of data by so many of its own σ plus so much, and also
     # by that share of them, which allows for somewhat hopeful error bars.
     ABSURD_SIGMAS, ABSURD_CHI2, ABSURD_SHARE = 6.0, 10.0, 0.5
@@ -166,6 +169,8 @@ class Multistart:
     # The search ends after so many climbs in a row, and so many for each mode, find nothing new. A
     # mode whose basin is as large as a known one's is then missed about once in fifty.
     PATIENCE, PATIENCE_EACH = 3, 3
+    # A climb leaves so many calls, or the mode that it finds could have no round at all.
+    LEAST_RESERVE = 6
     # With more modes than this a nested sampler is the better tool.
     MOST_MODES = 10
     # A climb that gains less than this in ln P has only confirmed its start: a step of 2 σ or less.
@@ -215,14 +220,8 @@ class Weighting:
     # A funnel or a broad shelf holds its mass further below the peak than a Gaussian does. Its edge
     # is taken from the draws, up to so many times a Gaussian's.
     WIDEST_EDGE = 4.0
-    # The loop goes on so many times if its long chain has left the calls.
-    SECOND_LOOKS = 4
-    # A new climb needs so many calls for each parameter: probes on both sides, and some steps.
-    CLIMB_CALLS_EACH = 6
     # Another run's calls can test a fit if they lie above this depth.
     TESTING_DEPTH = 3.0
-    # The rounds of runs are logged once they have taken so long.
-    QUIET_SECONDS = 20.0
 
 
 class Feasibility:
@@ -501,8 +500,8 @@ class Stopping:
     """When the loop ends, and how large its rounds are."""
 
     # --- active/stopping.py
-    # The estimate is of the fit before its last batch, and errs on the safe side. So it may be this
-    # many times the accuracy, and the smooth error in χ² so many times.
+    # The estimate errs on the safe side. So it may be this many times the accuracy, and the smooth
+    # error in χ² so many times.
     ERROR_SLACK, MISFIT_SLACK = 1.4, 6.0
     # A fit averages a model's noise out, which a test cannot. Where noise is this share of the
     # hold-out error or more, the estimate may be that many times the accuracy.
@@ -528,6 +527,14 @@ class Stopping:
     # A round of runs has at least so many, and so many for each term of a quadratic: fits cost
     # more.
     CHEAP_ROUND, CHEAP_ROUND_PER_TERM = 20, 3
+    # A round takes all but a last small one if that makes it no more than so many times larger.
+    STRETCHED_ROUND = 1.3
+
+    # --- active/posterior_goal.py
+    # The loop goes on so many times if its long chain has left the calls.
+    SECOND_LOOKS = 4
+    # A new climb needs so many calls for each parameter: probes on both sides, and some steps.
+    NEW_CLIMB_CALLS = 6
 
 
 class Estimation:
@@ -964,6 +971,10 @@ class Resources:
     # --- results/assembly.py
     # Draws in a file, and for each parameter at least: enough to start a sampler's walkers from.
     KEPT_DRAWS, KEPT_DRAWS_EACH = 512, 12
+
+    # --- active/posterior_goal.py
+    # The rounds of runs are logged once they have taken so long.
+    QUIET_SECONDS = 20.0
 
     # --- building.py
     # The effective size of a chain that only checks a build, which shows a stray part of 0.1 %.

@@ -1,8 +1,12 @@
 """Objectives and states made from plain functions, to test one step without a Cobaya model."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import stats
 from support import SHIFT
 
+from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.posterior_goal import PosteriorGoal, first_state
 from cobaya_dali.active.stopping import Aim
 from cobaya_dali.evaluate.cache import Cache
@@ -21,6 +25,7 @@ from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.seeds import Seed
 
 SEED = Seed(SHIFT)
+GAUSSIAN = stats.norm.ppf(np.linspace(0.0005, 0.9995, 4000))[:, None]
 
 
 def flat_prior(*bounds):
@@ -74,9 +79,21 @@ def guessed_state(objective, centre, width=1.0):
 
 
 def fitted_state(objective, points, *, black_box=False):
-    """After a fit to calls at `points`, which count as drawn; with no round in its history."""
+    """After a fit to calls at `points`, which count as drawn.
+
+    It has no round in its history, so it is like a fit to another run's calls: see `is_primed`.
+    """
     calls = objective(points)
     state = guessed_state(objective, objective.best.point)
     data = Data(objective.calls, objective.prior, state.data.scales, frozenset(calls))
     state = type(state)(data, state.fit, state.sample)
     return refitted(fitter_for(objective, black_box=black_box), goal_for(objective), state, SEED)
+
+
+def on_a_line(*places):
+    """A standard normal, with calls at `places`, and a sample without noise."""
+    state = fitted_state(objective_of(lambda x: x, flat_prior((-9, 9))), np.array(places)[:, None])
+    draws = replace(state.sample.draws, core=GAUSSIAN, wide=GAUSSIAN)
+    return replace(
+        state, sample=replace(state.sample, draws=draws, cover=Cover.of(state.fit, GAUSSIAN))
+    )

@@ -121,7 +121,7 @@ def test_no_object_of_the_engine_writes_anothers_state(layer):
 def test_each_tuned_number_has_a_reason_and_a_use():
     lines = (ROOT / "cobaya_dali" / "tuning.py").read_text("utf-8").splitlines()
     source = "".join(file.read_text("utf-8") for file in (ROOT / "cobaya_dali").rglob("*.py"))
-    used = set(re.findall(r"\b[A-Z]\w+\.[A-Z_]+\b", source))
+    used = set(re.findall(r"\b[A-Z]\w+\.[A-Z_0-9]+\b", source))
     for group in trees_of("tuning")["tuning.py"].body:
         for entry in (e for e in getattr(group, "body", ()) if isinstance(e, ast.Assign)):
             assert re.match(r"\s+# (?!---)", lines[entry.lineno - 2]), lines[entry.lineno - 1]

@@ -20,7 +20,7 @@ SWITCHES = {
     "in_open_tails": "Acquisition.TAILS_SHARE=0",
     "most_uncertain": "Acquisition.RANDOM_SHARE=1",
     "replicate": "Stopping.MOST_PAIRS=0",
-    "second look": "Weighting.SECOND_LOOKS=0",
+    "second look": "Stopping.SECOND_LOOKS=0",
     "wide edge": "Weighting.WIDEST_EDGE=1",
     "markers": "Weighting.MARKER_DEPTH=inf Weighting.RECURRING_DEPTH=inf",
     "box-cox": "Selection.TRANSFORM_GAIN=1e300",

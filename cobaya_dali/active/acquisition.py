@@ -69,33 +69,25 @@ class Round:
 
 def inside(round: Round, chosen: Array) -> Array:
     """A small round that only tests another run's fit needs most of its points here."""
-    return round.core[
-        -(round.size // 2 + 1 if is_primed(round.state) else Acquisition.FEWEST_INSIDE) :
-    ]
+    count = round.size // 2 + 1 if is_primed(round.state) else Acquisition.FEWEST_INSIDE
+    return round.core[-count:]
 
 
 def beyond_cuts(round: Round, chosen: Array) -> Array:
     """Past a wall, a seam or a forced fall, where the fit has no mass and the truth may."""
-    cuts = round.state.sample.cuts.items()
-    found = (
-        cut.across[
-            : int(
-                (Acquisition.TRUNCATION_SHARE if code == Code.TAIL else Acquisition.CUT_SHARE)
-                * round.size
-            )
-        ]
-        for code, cut in cuts
-        if cut.shift > round.accuracy
-    )
-    return np.vstack([chosen[:0], *found])
+    found = [chosen[:0]]
+    for code, cut in round.state.sample.cuts.items():
+        if cut.shift > round.accuracy:
+            share = Acquisition.TRUNCATION_SHARE if code == Code.TAIL else Acquisition.CUT_SHARE
+            found.append(cut.across[: int(share * round.size)])
+    return np.vstack(found)
 
 
 def at_walls(round: Round, chosen: Array) -> Array:
     """Where the committee disagrees on whether the model fails."""
     points, walls = np.vstack([round.core, round.wide]), round.state.fit.training.walls
-    return points[walls.votes(points).mean(axis=0) > Acquisition.DOUBTFUL_VOTES][
-        : int(Acquisition.WALL_SHARE * round.size)
-    ]
+    doubtful = points[walls.votes(points).mean(axis=0) > Acquisition.DOUBTFUL_VOTES]
+    return doubtful[: int(Acquisition.WALL_SHARE * round.size)]
 
 
 def on_steps(round: Round, chosen: Array) -> Array:
@@ -130,14 +122,18 @@ def in_open_tails(round: Round, chosen: Array) -> Array:
         found.append(reaching([variables(x) @ both for x in samples], share))
     # The next sample's quantiles will differ, so a call should lie well past the present ones.
     asked = [reaching(map(cover.outwards, samples), Covering.OPEN_TAIL / k) for k in (1, 2)]
-    room, groups, taken = round.size - len(chosen), [np.hstack(found), np.hstack(asked)], []
+    room, groups = round.size - len(chosen), [np.hstack(found), np.hstack(asked)]
     if Need.ACCURACY in round.needs:
         room = int(Acquisition.TAILS_SHARE * room)
     else:
         groups.reverse()
+    taken = list[int]()
     for reaches in groups:
-        while (reaches := reaches[:, ~reaches[taken].any(axis=0)]).any() and len(taken) < room:
-            taken.append(int((reaches.sum(axis=1) * np.sqrt(round.relevance)).argmax()))
+        while len(taken) < room:
+            counts = np.count_nonzero(reaches & ~reaches[taken].any(axis=0), axis=1)
+            if not counts.any():
+                break
+            taken.append(int((counts * np.sqrt(round.relevance)).argmax()))
     return round.candidates[taken]
 
 
@@ -161,6 +157,7 @@ def most_uncertain(round: Round, chosen: Array) -> Array:
     return candidates[np.array(rows, dtype=int) - len(given)]
 
 
+# The last one fills the round, so a rule after it would never be asked.
 RULES: list[Callable[[Round, Array], Array]] = [
     inside,
     beyond_cuts,
@@ -177,9 +174,8 @@ def acquire(
     state: PosteriorState, needs: Sequence[str], size: int, accuracy: float, seed: Seed
 ) -> list[Choice]:
     """Up to `size` points at which the model has not been called."""
-    pairs = (
-        min(Acquisition.PAIRS, int(Acquisition.PAIRS_SHARE * size)) if Need.NOISE in needs else 0
-    )
+    most_pairs = min(Acquisition.PAIRS, int(Acquisition.PAIRS_SHARE * size))
+    pairs = most_pairs if Need.NOISE in needs else 0
     round, choices = Round(state, needs, size - pairs, accuracy, seed), list[Choice]()
     chosen, known = round.core[:0], {point.tobytes() for point in points_of(state.data.calls)}
     for rule in RULES:

@@ -83,6 +83,7 @@ def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generat
     cuts = {code: cut.shift for code, cut in new.sample.cuts.items()}
     failed = training.walls.near_failures(sample.points, training.points)
     best, noise = highest(training.calls), scatter(new.data.replicates, fit, new.data.prior)
+    is_credible = noise is not None and noise < Estimation.MOST_SCATTER * leave_one_out.rms
     return Check(
         calls=len(new.data.calls),
         order=fit.order,
@@ -93,9 +94,7 @@ def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generat
         cuts=cuts | {Code.WALL: max(cuts[Code.WALL], training.walls.error(sample))},
         failing=sample.shift(np.where(failed, -np.inf, 0.0)),
         beaten=2 * float(best.height - fit.height(best.point[None])[0]),
-        scatter=noise
-        if noise is not None and noise < Estimation.MOST_SCATTER * leave_one_out.rms
-        else None,
+        scatter=noise if is_credible else None,
     )
 
 

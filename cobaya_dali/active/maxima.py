@@ -67,12 +67,9 @@ class LikelihoodFitter:
         if isinstance(fitter := self.fitter, DirectFitter):
             return self.alone(fitter.fit(training, last, cloud, seed))
         fit = fitter.first_stage(training, last, seed)
-        count = Maximisation.RIDGE_RUNS + 2 * count_monomials(
-            len(fitter.served.likelihoods.columns), 2
-        )
-        near = self.prior.into_bounds(
-            seed.rng("runs").permutation(np.unique(cloud, axis=0))[:count]
-        )
+        terms = count_monomials(len(fitter.served.likelihoods.columns), 2)
+        shuffled = seed.rng("runs").permutation(np.unique(cloud, axis=0))
+        near = self.prior.into_bounds(shuffled[: Maximisation.RIDGE_RUNS + 2 * terms])
         points = np.vstack([near, points_of(fit.served.calls)])
         like = replace(fitter.objective, others=fit.terms.loglike)
         runs, first = fitter.runs.objective(fit.predict, like, points, 2 * len(points))
@@ -138,9 +135,7 @@ class RidgeGoal(ABC):
             return None
         return training_of(state.data, state.fit.training, seed)
 
-    def diagnose(
-        self, tested: RidgeState, new: RidgeState, budget: Budget, seed: Seed
-    ) -> RidgeState:
+    def diagnose(self, tested: RidgeState, new: RidgeState, seed: Seed) -> RidgeState:
         for choice in new.data.batches[-1].choices:
             fired(choice.rule, "It asks for a call at %s.", choice.point)
         return replace(new, history=(*new.history, None))
@@ -182,10 +177,8 @@ class PeakGoal(RidgeGoal):
         prior, loglike = last.data.prior, fit.target.logpost
         inside = prior.times(loglike) if self.with_prior else Box(*box_of(prior)).limit(loglike)
         starts = self._starts(last.data, with_prior=self.with_prior)
-        top = peaks_near(lambda x: inside(prior.into_bounds(x)), prior, starts, seed.rng("peaks"))[
-            0
-        ]
-        return Ridge([[top]], last.sample.first, len(last.data.batches))
+        peaks = peaks_near(lambda x: inside(prior.into_bounds(x)), prior, starts, seed.rng("peaks"))
+        return Ridge([peaks[:1]], last.sample.first, len(last.data.batches))
 
     def acquire(
         self, state: RidgeState, needs: Sequence[str], budget: Budget, seed: Seed
@@ -224,11 +217,8 @@ class PeakGoal(RidgeGoal):
     def noisy_place(self, state: RidgeState) -> Maximum | None:
         if (batch := latest(state, Need.ACCURACY)) is None or self.top(state) is None:
             return None
-        return (
-            state.sample.paths[0][0]
-            if np.abs(_errors(batch)).max() > 2 * Maximisation.QUIET_CHI2
-            else None
-        )
+        is_off = np.abs(_errors(batch)).max() > 2 * Maximisation.QUIET_CHI2
+        return state.sample.paths[0][0] if is_off else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,11 +284,8 @@ class ProfileGoal(RidgeGoal):
         if (batch := latest(state, Need.VALUES)) is None:
             return None
         misses = np.nan_to_num(np.abs(_errors(batch)) * heed(state), posinf=0)
-        return (
-            tested_peaks(state)[misses.argmax()]
-            if misses.max() > 4 * Maximisation.QUIET_CHI2
-            else None
-        )
+        is_off = misses.max() > 4 * Maximisation.QUIET_CHI2
+        return tested_peaks(state)[misses.argmax()] if is_off else None
 
 
 def latest(state: RidgeState, need: Need) -> Batch | None:

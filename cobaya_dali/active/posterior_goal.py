@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from cobaya_dali.active.stopping import Aim, Need
 from cobaya_dali.active.unknowns import Posterior
 from cobaya_dali.core.assessment import RELIABLE_ERROR, in_chi2, in_sigma
 from cobaya_dali.core.coverage import Coverage
-from cobaya_dali.evaluate.objective import Budget, Call, Objective
+from cobaya_dali.evaluate.objective import Budget, Call, Objective, heights_of
 from cobaya_dali.fit.data import Choice, Data
 from cobaya_dali.fit.errors import posterior_edge
 from cobaya_dali.fit.fitter import Fit
@@ -28,7 +29,7 @@ from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
-from cobaya_dali.tuning import Stopping, Weighting
+from cobaya_dali.tuning import Resources, Stopping, Weighting
 from cobaya_dali.verdict.extrapolation import shift_by
 from cobaya_dali.verdict.issues import Code, Grounds
 
@@ -75,11 +76,11 @@ class PosteriorGoal:
         draws = fit.draws or Draws.of(fit.target, starts, last.sample.draws, seed.rng("draws"))
         return Posterior.of(fit, draws, last.data, seed.rng("unknowns"))
 
-    def diagnose(
-        self, tested: PosteriorState, new: PosteriorState, budget: Budget, seed: Seed
-    ) -> PosteriorState:
+    def diagnose(self, tested: PosteriorState, new: PosteriorState, seed: Seed) -> PosteriorState:
         check, history = diagnose(tested, new, seed.rng("diagnostics")), tested.history
-        if not self.aim.cheap or time.perf_counter() - self.started > Weighting.QUIET_SECONDS:
+        figures = check.hold_out, check.moved, check.leave_one_out, Estimate.of([check])
+        log.debug("Hold-out: %s. Moved by %.3g sigma. Leave-one-out: %s. Hence %s.", *figures)
+        if not self.aim.cheap or time.perf_counter() - self.started > Resources.QUIET_SECONDS:
             name = "runs of the likelihoods" if self.aim.cheap else "calls"
             log.info("%d %s: %s.", check.calls, name, round_in_words((*history, check)))
         return replace(new, history=(*history, check))
@@ -96,7 +97,7 @@ class PosteriorGoal:
         return bool(is_higher and is_away[periods > 0].any())
 
     def must_climb_again(self, state: PosteriorState, budget: Budget) -> bool:
-        needed = Weighting.CLIMB_CALLS_EACH * self.aim.dimension + Stopping.FEWEST_IN_ROUND
+        needed = Stopping.NEW_CLIMB_CALLS * self.aim.dimension + Stopping.FEWEST_IN_ROUND
         return budget.left >= needed and self.is_off_centre(state.data)
 
     def grounds(self, state: PosteriorState, *, fixed: bool = False) -> Grounds:
@@ -115,16 +116,16 @@ def learn_posterior(
 
     There is no chain if the peak has moved, so that the periods must be centred anew.
     """
-    for look in range(1 + Weighting.SECOND_LOOKS):
+    for look in range(1 + Stopping.SECOND_LOOKS):
         state = learn(objective, fitter, goal, state, seed)
         if goal.must_climb_again(state, objective.budget):
             break
         own = seed / "end" / look
-        if state.fit.held_out is None:
+        if state.fit.is_guess:
             state = refitted(fitter, goal, state, own)
         fit = fitter.finished(state.fit, state.sample, own)
         state = _with_chain(state, fit, goal.length, own)
-        if not goal.unmet(state, objective.budget):
+        if look == Stopping.SECOND_LOOKS or not goal.unmet(state, objective.budget):
             break
         fired("second look", "The long chain has gone where the calls have not.")
     return state
@@ -167,15 +168,12 @@ def primed(
     """
     data, count = state.data, goal.aim.dimension
     apart = unclustered([call for call in earlier if not call.failure], (), 2 * data.scales)
-    near = [
-        c
-        for c in apart
-        if state.fit.training.scale.depth(np.array(c.height)) < Weighting.TESTING_DEPTH
-    ]
+    depths = state.fit.training.scale.depth(heights_of(apart))
+    near = list(compress(apart, depths < Weighting.TESTING_DEPTH))
     if len(apart) < 2 * (count + 2) or len(near) < count + 2:
         return state
-    size = min(2 * fewest_tests(count), len(near) // 4)
-    size *= may_test and len(near) >= 2 * fewest_tests(count) + count
+    has_spare = may_test and len(near) >= 2 * fewest_tests(count) + count
+    size = min(2 * fewest_tests(count), len(near) // 4) if has_spare else 0
     tests = [near[i] for i in seed.rng("tests").permutation(len(near))[:size]]
     known = [call for call in data.calls if call not in tests]
     data = replace(data, calls=known, drawn=frozenset(apart))
@@ -185,17 +183,17 @@ def primed(
     choices = [Choice(call.point, "earlier") for call in tests]
     data = data.plus(batch_of(state.fit, [Need.TESTS], choices, tests))
     new = refitted(fitter, goal, replace(state, data=data), seed / "second")
-    return goal.diagnose(state, new, Budget(0, np.inf), seed)
+    return goal.diagnose(state, new, seed)
 
 
 def _edge_of(state: PosteriorState) -> float:
     """The Δχ² within which 95 % of the present posterior lies."""
     gaussian, fit = posterior_edge(len(state.data.scales)), state.fit
-    if fit.held_out is None:
+    if fit.is_guess:
         return gaussian
     heights = fit.target.height(state.sample.draws.core[::8])
     edge = 2 * (min(fit.training.scale.peak, heights.max()) - np.percentile(heights, 5))
-    if edge > 1.3 * gaussian:
+    if edge > gaussian:
         fired("wide edge", "The posterior reaches %.3g in chi2.", edge)
     return float(np.clip(edge, gaussian, Weighting.WIDEST_EDGE * gaussian))
 

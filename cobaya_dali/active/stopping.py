@@ -105,10 +105,10 @@ class Aim:
         size = self.batch * max(round(size / self.batch), 1)
         if left < least + Stopping.FEWEST_IN_ROUND:
             return int(left)
-        is_last_but_one = left - least < 1.3 * size and self.batch == 1
+        is_last_but_one = left - least < Stopping.STRETCHED_ROUND * size and self.batch == 1
         return int(left - least if is_last_but_one else min(size, left))
 
 
 def is_primed(state: PosteriorState) -> bool:
     """Whether the fit is of another run's calls, and needs only a small round to test it."""
-    return state.fit.held_out is not None and not state.history
+    return not state.fit.is_guess and not state.history

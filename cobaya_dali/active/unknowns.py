@@ -37,7 +37,7 @@ class Posterior:
     @classmethod
     def of(cls, fit: Fit, draws: Draws, data: Data, rng: np.random.Generator) -> "Posterior":
         core, cuts = draws.core, {Code.WALL: _cut_by_walls(fit, draws.core, data, rng)}
-        if fit.held_out is not None:
+        if not fit.is_guess:
             cuts[Code.SEAM] = cut_by_seams(core, fit.height, data.prior)
             cuts[Code.TAIL] = truncated_tails(core, fit.target, fit.terms.forced_fall, rng)
         return cls(draws, Cover.of(fit, core), cuts, _suspects(fit, draws))

@@ -56,8 +56,8 @@ class Batch:
 class Data:
     """All `calls` within the `prior`, of which the loop has asked for those in its `batches`.
 
-    `scales` (p,) are the steps that change χ² by 1. Calls that were `drawn` from a posterior can
-    test a fit; the optimiser's cannot, since they huddle together or lie far away.
+    `scales` (p,) are the steps that change χ² by 1. Calls that were `drawn`, or picked among draws,
+    can test a fit; the optimiser's cannot, since they huddle together or lie far away.
     """
 
     calls: list[Call]

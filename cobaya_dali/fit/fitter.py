@@ -27,7 +27,7 @@ class Fit:
     """A cheap posterior, the `target`, with the `terms` that were fitted to the `training` calls.
 
     `held_out` (N,) is the height at each of those, from the fit to the others. It is None for a
-    first guess, which no regression has made. The calls must cover the posterior in each set of
+    first guess. The calls must cover the posterior in each set of
     `variables`. `weakest` is the regression with the largest error, with the way to its points.
     A fitter that has had to sample the target passes on its `draws`. Where calls test an emulator,
     `on_runs` is the height with the real likelihoods in the place of their terms.
@@ -41,6 +41,11 @@ class Fit:
     weakest: tuple[Regression, Variables] | None = None
     draws: Draws | None = None
     on_runs: Density | None = None
+
+    @property
+    def is_guess(self) -> bool:
+        """Whether it only stands in for the first fit, and no regression has made it."""
+        return self.held_out is None
 
     def height(self, points: Array) -> Array:
         """What it predicts for calls at `points`."""

@@ -5,6 +5,7 @@ import numpy as np
 from cobaya_dali.arrays import Array
 from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.progress import fired
 
 
 def inward(prior: Prior, point: Array) -> Array:
@@ -33,6 +34,7 @@ def neighbours(
     if both:
         offsets += [-o if prior.allows((point - o)[None])[0] else o / 2 for o in offsets]
     points = point + np.array(offsets)
+    fired("probes", "%d calls give the first slopes about %s.", len(points), point)
     answers = objective(points if extra is None else np.vstack([points, extra]))[: len(points)]
     return [
         objective(point[None] + allowed_offset(prior, point, -offset))[0]

@@ -79,10 +79,11 @@ def trust_region(
     most_steps: float = np.inf,
     fill: Callable[[Step, int], Array] | None = None,
 ) -> tuple[M, Step, bool]:
-    """The last model and its step, and whether that promises less than `tolerance` in χ².
+    """The last model and its step, and whether it has gone as high as it can.
 
-    It ends sooner where only `reserve` calls are left, or where the centre makes `stop` true.
-    `fill` gives further points for a round of so many, to keep the workers busy.
+    That is so where a step promises less than `tolerance` in χ², or where steps keep failing, as
+    at a kink or in noise. It ends sooner where only `reserve` calls are left, or where the centre
+    makes `stop` true. `fill` gives further points for a round of so many, to keep workers busy.
     """
     radius, failures, mended, size = model.first_radius, 0, 0, len(model.centre.point)
     for turn in count():
@@ -110,10 +111,7 @@ def trust_region(
             fired("step", "It promised %.3g in chi2, and gained %.2g of that.", step.gain, ratio)
         failures += objective.cache.paid == paid
         best = highest([model.centre, *calls])
-        mended = (
-            0
-            if 2 * (best.height - model.centre.height) > TrustRegion.GEOMETRY_GAIN * size
-            else mended
-        )
+        if 2 * (best.height - model.centre.height) > TrustRegion.GEOMETRY_GAIN * size:
+            mended = 0
         model = model.about(best, step)
     return model, step, False

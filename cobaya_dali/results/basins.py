@@ -52,9 +52,8 @@ class Basin:
         if (mode := self.mode) is None:
             return self._distances(calls) < Multistart.GAUSSIAN_EDGES * edge
         points, drops = mode.prior.into_bounds(points_of(calls)), self.call.height - heights
-        agrees = np.abs(
-            mode.fit.target.height(points) - heights
-        ) < Multistart.AGREES + Multistart.AGREES_SHARE * drops.clip(0)
+        misses = np.abs(mode.fit.target.height(points) - heights)
+        agrees = misses < Multistart.AGREES + Multistart.AGREES_SHARE * drops.clip(0)
         return (
             agrees
             & (2 * drops < Multistart.FITTED_EDGES * edge)

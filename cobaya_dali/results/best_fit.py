@@ -75,11 +75,8 @@ class Maxima:
             # A noisy call is no zero for a curve that is fitted to many.
             zero = None if noise else {like: best[f"chi2__{like}"] for like in every[0].chi2}
             profile = profile_from(name, every, peaks[0].data.prior, zero)
-            if not (
-                waiting := {
-                    k: x for k in branches if len(x := peaks[k].undercutting(profile, best["chi2"]))
-                }
-            ):
+            lower = {k: peaks[k].undercutting(profile, best["chi2"]) for k in branches}
+            if not (waiting := {k: points for k, points in lower.items() if len(points)}):
                 break
         notes = [UNDERCUT] * bool(waiting) + [in_words(Issue(Code.PEAK_UNFITTED))] * self.unfitted
         notes += [NOISY.format(noise)] * (noise > Maximisation.NOTED_NOISE)

@@ -58,6 +58,10 @@ def first_peak(job: Job, objective: Objective, first: Call) -> FirstPeak:
     peak = optimiser.peak(objective, objective.best, reserve, seed)
     if _is_good(job, peak):
         return FirstPeak(peak)
+    if not peak.reached:
+        # A climb that is still on its way gains more from calls than a search would.
+        reserve = Multistart.LAST_RESERVE * objective.limit
+        return FirstPeak(optimiser.peak(objective, peak.call, reserve, seed / "on"))
     return _searched(job, objective, optimiser, peak)
 
 
@@ -77,30 +81,31 @@ def _searched(job: Job, objective: Objective, optimiser: Optimiser, peak: Peak) 
 
     def promise(waiting: Sequence[Call], used: Sequence[Call]) -> Array:
         """A plateau is as flat from any other point on it."""
-        return 1.0 * (
-            heights_of(waiting) > (peak.call.height + 0.5 if peak.flat.any() else -np.inf)
-        )
+        lowest = peak.call.height + Multistart.OFF_PLATEAU if peak.flat.any() else -np.inf
+        return (heights_of(waiting) > lowest).astype(float)
 
     def agreed() -> bool:
-        close = 2 * (
-            peak.call.height - heights_of(ends)
-        ) < Multistart.AGREEMENT + Multistart.AGREEMENT_EACH * len(peak.flat)
+        margin = Multistart.AGREEMENT + Multistart.AGREEMENT_EACH * len(peak.flat)
+        close = 2 * (peak.call.height - heights_of(ends)) < margin
         return int(close.sum()) >= Multistart.AGREEING and not peak.flat.any()
 
     while not (_is_good(job, peak) or agreed()):
         start, starts = next_start(starts, searching, promise, seed)
         if start is None or searching.remaining < 4 * (count + 1):
             break
-        left = max(
-            reserve,
-            objective.remaining - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count,
-        )
+        left = max(reserve, objective.remaining - climb_calls(count))
         found = optimiser.peak(objective, start, left, seed / len(ends))
         ends.append(found.call)
         peak = max(peak, found, key=lambda one: one.call.height)
     if objective.best.height > peak.call.height or not peak.reached:
-        peak = optimiser.peak(objective, objective.best, 0.6 * reserve, seed)
+        reserve = Multistart.LAST_RESERVE * objective.limit
+        peak = optimiser.peak(objective, objective.best, reserve, seed)
     return FirstPeak(peak, calls=objective.cache.paid - paid, agreed=agreed())
+
+
+def climb_calls(dimension: int) -> int:
+    """The most that one climb of a search may take."""
+    return Multistart.CLIMB_CALLS + Multistart.CLIMB_CALLS_EACH * dimension
 
 
 def goodness(job: Job, call: Call) -> tuple[float, int]:

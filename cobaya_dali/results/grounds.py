@@ -75,9 +75,8 @@ def sample_issues(job: Job, state: PosteriorState, points: Array, *, of_terms: b
         if isinstance(served := getattr(component, "surrogate", None), Surrogate):
             is_theory = component in model.theory.values()
             outside = outside | _outside_of(served, is_theory, state.data.prior, points)
-            if (
-                verdict := (served.of_products if is_theory else served.of_terms).verdict
-            ) != "reliable":
+            verdict = (served.of_products if is_theory else served.of_terms).verdict
+            if verdict != "reliable":
                 facts = {"component": component, "verdict": verdict}
                 issues.append(Issue(Code.INHERITED, limit=verdict, facts=facts))
     return [*issues, *extrapolation(points, outside)]

@@ -19,7 +19,7 @@ from cobaya_dali.optimize.peak import Optimiser, Peak
 from cobaya_dali.posterior.quantiles import shortest_width
 from cobaya_dali.progress import fired
 from cobaya_dali.results.basins import Basin
-from cobaya_dali.results.first_peak import FirstPeak
+from cobaya_dali.results.first_peak import FirstPeak, climb_calls
 from cobaya_dali.results.job import Job
 from cobaya_dali.results.mode import FittedMode, learn_mode
 from cobaya_dali.seeds import Seed
@@ -54,16 +54,15 @@ class ModeSearch:
         """It has no starts if no parameter's region is wide."""
         job, objective, prior = mode.job, mode.objective, mode.prior
         region = Region.of_references(job.plan.model, prior)
-        wide = np.minimum(region.widths, prior.widths) > Multistart.MUCH_WIDER * shortest_width(
-            mode.draws
-        )
+        ratios = np.minimum(region.widths, prior.widths) / shortest_width(mode.draws)
+        wide = ratios > Multistart.MUCH_WIDER
         ends = zip(
             prior.names, region.at(0.01).tolist(), region.at(0.99).tolist(), wide, strict=True
         )
         spans = {name: (low, high) for name, low, high, is_wide in ends if is_wide}
         size = Multistart.REGION_CALLS + Multistart.REGION_CALLS_EACH * len(spans)
         size *= Multistart.BLACK_BOX_CALLS if mode.fit.terms.fitter.likelihoods.has_black_box else 1
-        starts = Starts(region, size, draws=bool(spans))
+        starts = Starts(region, size, draws=1 if spans else 0)
         optimiser = Optimiser(job.runs(prior), job.shared, np.diag(2 * mode.state.data.scales))
         if spans:
             where = ", ".join(
@@ -99,34 +98,30 @@ class ModeSearch:
             search = replace(search, starts=starts)
             if start is None:
                 return None, replace(search, is_complete=not starts.draws)
-            if (left := (objective := job.renewed(objective)).remaining) < 4 * count + fewest_tests(
-                count
-            ):
+            objective = job.renewed(objective)
+            if objective.remaining < 4 * count + fewest_tests(count):
                 return None, replace(search, is_complete=2 * search.idle >= patience)
-            reserve = max(left - Multistart.CLIMB_CALLS - Multistart.CLIMB_CALLS_EACH * count, 6)
+            reserve = max(objective.remaining - climb_calls(count), Multistart.LEAST_RESERVE)
             seed = seed / len(starts.used)
             peak = search._climb(objective, start, reserve, seed)
             cloud = peak.quadratic.cloud(peak.call.point, 50 * len(self.widths), seed.rng("cloud"))
             if not search._knows(peak.call) and len(cloud) >= 3 * len(self.widths):
                 guess = Basin.around(peak.call, cloud, objective.prior)
-                if (
-                    guess.log_mass
-                    >= max(basin.log_mass for basin in self.learnt) - Multistart.NEGLIGIBLE
-                ):
-                    log.info(
-                        "There is another mode, at %s.",
-                        describe(objective.prior.names, peak.call.point),
-                    )
+                heaviest = max(basin.log_mass for basin in self.learnt)
+                if guess.log_mass >= heaviest - Multistart.NEGLIGIBLE:
+                    place = describe(objective.prior.names, peak.call.point)
+                    log.info("There is another mode, at %s.", place)
                     return (peak, guess), search
+                search = replace(search, light=(*search.light, (peak, guess)))
                 # Only a true peak can stand for the climbs that come near it.
-                basins = (*search.basins, *[guess] * (peak.reached and not peak.flat.any()))
-                search = replace(search, basins=basins, light=(*search.light, (peak, guess)))
+                if peak.reached and not peak.flat.any():
+                    search = replace(search, basins=(*search.basins, guess))
             search = replace(search, idle=search.idle + 1)
         return None, replace(search, is_complete=False)
 
     def plus(self, basin: Basin) -> "ModeSearch":
         """A new mode earns the search another draw."""
-        starts = replace(self.starts, draws=not self._is_given)
+        starts = replace(self.starts, draws=0 if self._is_given else 1)
         return replace(self, basins=(*self.basins, basin), starts=starts, idle=0)
 
     def _climb(self, objective: Objective, start: Call, reserve: float, seed: Seed) -> Peak:

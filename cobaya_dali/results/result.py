@@ -1,11 +1,14 @@
 """A surrogate beside the grounds of its verdict, to which later steps may add."""
 
+import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.issues import Grounds, Issue
+
+log = logging.getLogger("dali")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,8 @@ class Result:
 
     @cached_property
     def surrogate(self) -> Surrogate:
+        shifts = (f"{i.code} {i.shift:.3f}" for i in self.grounds.issues if i.shift)
+        log.debug("The verdict rests on these shifts in sigma: %s.", ", ".join(shifts) or "none")
         alone = assess(self.uncorrected) if self.uncorrected else None
         return replace(self.unjudged, assessment=assess(self.grounds), uncorrected=alone)
 

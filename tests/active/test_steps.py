@@ -1,12 +1,21 @@
 """The loop and its steps, each on a function whose answer is known. No Cobaya model is made."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
-from steps import SEED, fitted_state, fitter_for, flat_prior, goal_for, guessed_state, objective_of
+from steps import (
+    GAUSSIAN,
+    SEED,
+    fitted_state,
+    fitter_for,
+    flat_prior,
+    goal_for,
+    guessed_state,
+    objective_of,
+    on_a_line,
+)
 from support import LEVELS
 
 from cobaya_dali.active.acquisition import (
@@ -18,7 +27,6 @@ from cobaya_dali.active.acquisition import (
     on_steps,
     pivots,
 )
-from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.noise import replicates_of, scatter
 from cobaya_dali.active.posterior_goal import learn_posterior
 from cobaya_dali.active.stopping import Aim, Need
@@ -28,7 +36,6 @@ from cobaya_dali.posterior.quantiles import Marginals
 from cobaya_dali.seeds import Seed
 
 PLANE = flat_prior((-8, 8), (-8, 12))
-GAUSSIAN = stats.norm.ppf(np.linspace(0.0005, 0.9995, 4000))[:, None]
 
 
 def banana(x):
@@ -80,14 +87,6 @@ def test_pivots_are_the_greedy_choice_by_determinant():
         gains = [np.linalg.slogdet(np.eye(5) + rows.T @ rows)[1] for rows in grown]
         taken.append(max((row for row in range(30) if row not in taken), key=gains.__getitem__))
     assert pivots(features, 2, 4) == taken[2:]
-
-
-def on_a_line(*places):
-    state = fitted_state(objective_of(lambda x: x, flat_prior((-9, 9))), np.array(places)[:, None])
-    draws = replace(state.sample.draws, core=GAUSSIAN, wide=GAUSSIAN)
-    return replace(
-        state, sample=replace(state.sample, draws=draws, cover=Cover.of(state.fit, GAUSSIAN))
-    )
 
 
 def test_calls_cover_a_posterior_only_if_they_reach_both_tails():
