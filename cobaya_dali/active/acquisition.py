@@ -123,10 +123,10 @@ def in_open_tails(round: Round, chosen: Array) -> Array:
     # The next sample's quantiles will differ, so a call should lie well past the present ones.
     asked = [reaching(map(cover.outwards, samples), Covering.OPEN_TAIL / k) for k in (1, 2)]
     room, groups = round.size - len(chosen), [np.hstack(found), np.hstack(asked)]
-    if Need.ACCURACY in round.needs:
-        room = int(Acquisition.TAILS_SHARE * room)
-    else:
+    if list(round.needs) == [Need.COVERAGE]:
         groups.reverse()
+    else:
+        room = int(Acquisition.TAILS_SHARE * room)
     taken = list[int]()
     for reaches in groups:
         while len(taken) < room:

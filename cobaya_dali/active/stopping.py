@@ -89,7 +89,8 @@ class Aim:
         history, left, least = state.history, budget.left, self.dimension + Stopping.FEWEST_IN_ROUND
         if history and left < Stopping.FEWEST_IN_ROUND:
             return 0
-        if is_primed(state):
+        lacks_only_cover = not (self.shortcomings(history) or state.sample.cover.is_whole)
+        if is_primed(state) or lacks_only_cover:
             least = self.dimension // 2 + Stopping.FEWEST_IN_ROUND
         growth = (
             Stopping.NEAR_GROWTH
