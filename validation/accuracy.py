@@ -1,15 +1,14 @@
 """The accuracy study: python validation/accuracy.py [CASE ...]
 
-Runs every case with default options, and the project's own as Taylor series too. Prints the table
-of docs/accuracy.md in about 15 minutes; finished runs are kept in validation/cache/runs.
+Runs the project's own cases with default options and as Fisher matrices, those on CAMB too, which
+the scoreboard leaves out. Finished runs are kept in validation/cache/runs.
 """
 
 import os
 import sys
 
-from runs import print_verdicts, run_all  # isort: skip
+from runs import run_all  # isort: skip
 import numpy as np
-import outside
 from problems import OWN
 
 PROJECT = ["cmb", "desi_union3", "desi_alone", "jla", "ring", "box", *OWN]
@@ -42,8 +41,7 @@ def main(cases):
         "Lowest overlap of ring and box",
         min((r["overlap"] for r in default if "overlap" in r), default=None),
     )
-    print_verdicts(default)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*outside.GAUSSIAN, *PROJECT])
+    main(sys.argv[1:] or PROJECT)

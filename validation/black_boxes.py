@@ -2,8 +2,6 @@
 
 PyVBMC (pip install pyvbmc) is given a plausible box around the answer, and we are given the
 input's `ref`. Its runs take about 20 minutes, and are kept in validation/cache.
-
-With the argument `nist`, it runs all of NIST's regressions with ten seeds each, and no PyVBMC.
 """
 
 import os
@@ -11,7 +9,6 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import json
-import sys
 
 import numpy as np
 import outside
@@ -19,8 +16,7 @@ from independent import CACHE, error, summarise
 from scipy import stats
 
 COMPARED = ("low_dim_gauss_mix", "gp_regr", "DanWood", "BoxBOD")
-HARD = ("Rat43", "MGH09")
-SEEDS, NIST_SEEDS = range(3), range(10)
+SEEDS = range(3)
 
 
 def distribution(prior):
@@ -57,29 +53,6 @@ def pyvbmc(case, seed):
     return json.loads(path.read_text())
 
 
-def nist():
-    from runs import print_verdicts, run_all
-
-    results = run_all(
-        (f"black_box:{case}", {"seed": s}) for case in outside.NIST for s in NIST_SEEDS
-    )
-    print(
-        "| problem | reliable | their median error | their worst | calls (most) |\n|---|"
-        + "---|" * 4
-    )
-    for case in outside.NIST:
-        own = [r for r in results if r["case"] == f"black_box:{case}"]
-        errors, calls = (
-            [r["error"] for r in own if r["verdict"] == "reliable"],
-            [r["calls"] for r in own],
-        )
-        found = f"{np.median(errors):.2f} | {max(errors):.2f}" if errors else " | "
-        print(
-            f"| {case} | {len(errors)}/{len(own)} | {found} | {np.median(calls):.0f} ({max(calls)}) |"
-        )
-    print_verdicts(results)
-
-
 def main():
     from runs import run
 
@@ -87,18 +60,18 @@ def main():
         "| problem | our errors | calls | verdicts | PyVBMC's errors | calls |\n|---|" + "---|" * 5
     )
     totals = np.zeros(2, dtype=int)
-    for case in (*COMPARED, *HARD):
+    for case in COMPARED:
         ours = [run(f"black_box:{case}", seed=seed) for seed in SEEDS]
-        theirs = [pyvbmc(case, seed) for seed in SEEDS if case in COMPARED]
+        theirs = [pyvbmc(case, seed) for seed in SEEDS]
         errors, calls = (
             [", ".join(form.format(r[key]) for r in runs) for runs in (ours, theirs)]
             for key, form in (("error", "{:.2f}"), ("calls", "{}"))
         )
         verdicts = ", ".join(dict.fromkeys(r["verdict"] for r in ours))
         print(f"| {case} | {errors[0]} | {calls[0]} | {verdicts} | {errors[1]} | {calls[1]} |")
-        totals += [sum(r["calls"] for r in runs) * bool(theirs) for runs in (ours, theirs)]
+        totals += [sum(r["calls"] for r in runs) for runs in (ours, theirs)]
     print("Calls in all: ours {}, PyVBMC's {}.".format(*totals))
 
 
 if __name__ == "__main__":
-    nist() if sys.argv[1:] == ["nist"] else main()
+    main()

@@ -22,7 +22,6 @@ from problems import hollow, info_of
 
 RESULTS = CACHE / os.environ.get("RUNS", "runs")
 PROCESSES = int(os.environ.get("PROCESSES", "2"))
-VERDICTS = ("reliable", "approximate", "unreliable", "unchecked")
 
 
 def overlap(loglike, power):
@@ -94,18 +93,3 @@ def run_all(jobs):
     for result in (r for r in results if "refused" in r):
         print("refused:", result["case"], result["options"], result["refused"])
     return [result for result in results if "refused" not in result]
-
-
-def print_verdicts(results):
-    print("\n| true error | " + " | ".join(VERDICTS) + " |\n|---|" + "---|" * len(VERDICTS))
-    bands = {"up to 0.1 σ": 0.1, "0.1 to 0.3 σ": 0.3, "0.3 to 0.8 σ": 0.8, "above 0.8 σ": np.inf}
-    for (label, high), low in zip(bands.items(), (-1, *bands.values()), strict=False):
-        verdicts = [r["verdict"] for r in results if low < r["error"] <= high]
-        print(f"| {label} |", " | ".join(str(verdicts.count(v)) for v in VERDICTS), "|")
-    good = [r["verdict"] for r in results if r["error"] <= 0.1 and "max_calls" not in r["options"]]
-    print(
-        f"At the default budget, {good.count('reliable')} of {len(good)} runs within 0.1 σ are reliable."
-    )
-    for r in results:
-        if r["error"] > {"reliable": 0.3, "approximate": 0.8}.get(r["verdict"], np.inf):
-            print("WRONG:", r["case"], r["options"], f"{r['error']:.2f}", r["words"])

@@ -183,13 +183,12 @@ def print_cases(figures):
     for study, case in dict.fromkeys(job[:2] for job in figures):
         runs = [r for job, r in figures.items() if job[:2] == (study, case) and "refused" not in r]
         errors, calls, cpu = ([run[key] for run in runs] for key in ("error", "calls", "cpu"))
-        good = sum(run["verdict"] == "reliable" for run in runs)
-        cells = f"{np.median(errors):.2f}", f"{max(errors):.2f}", f"{np.median(calls):.0f}"
-        rows.append(
-            [study, case, *cells, max(calls), f"{good}/{len(runs)}", f"{np.median(cpu):.0f}"]
-        )
-    headings = ["study", "case", "median error", "worst", "calls", "most", "reliable", "CPU s"]
-    print_table(headings, rows)
+        good = [run["error"] for run in runs if run["verdict"] == "reliable"]
+        cells = [f"{np.median(errors):.2f}", f"{np.median(calls):.0f} ({max(calls)})"]
+        cells += [f"{len(good)}/{len(runs)}", f"{max(good):.2f}" if good else ""]
+        rows.append([study, case, *cells, f"{np.median(cpu):.0f}"])
+    headings = ["median error", "calls (most)", "reliable", "their worst error", "CPU s"]
+    print_table(["study", "case", *headings], rows)
 
 
 def options():
