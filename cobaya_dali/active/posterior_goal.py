@@ -137,9 +137,10 @@ def _with_chain(state: PosteriorState, fit: Fit, length: ChainLength, seed: Seed
     history = state.history
     if fit is state.fit or not draws.chain:
         chain = length.chain(fit.target, draws.wide, seed.rng("chain"), settled=True)
-        tested, draws = Coverage.around(draws.core), draws.with_chain(chain, seed.rng("glance"))
+        tested, draws = draws.core, draws.with_chain(chain, seed.rng("glance"))
         # A false mode can lie between the calls, where it counts as no extrapolation.
-        if (shift := shift_by(draws.core, tested.outside(draws.core))) > RELIABLE_ERROR and history:
+        unseen = [Coverage.around(f(tested)).outside(f(draws.core)) for f in fit.variables]
+        if (shift := shift_by(draws.core, np.any(unseen, axis=0))) > RELIABLE_ERROR and history:
             last = replace(history[-1], cuts={**history[-1].cuts, Code.UNSEEN: shift})
             history = (*history[:-1], last)
     sample = replace(state.sample, draws=draws, cover=Cover.of(fit, draws.core))
