@@ -208,6 +208,8 @@ class Weighting:
     HALF_WEIGHT_DEPTH = 1.5
     # Calls with this weight, about 8 edges deep, still shape a fit, and so vouch for their place.
     NEAR_WEIGHT = 0.15
+    # A round has missed the posterior if most of it lies deeper than those do.
+    MISSED_DEPTH = 8.0
     # Calls within this share of a step of Δχ² = 1 count as one, or they would pass for proof of no
     # noise.
     CLUSTER = 0.1

@@ -21,6 +21,7 @@ SWITCHES = {
     "most_uncertain": "Acquisition.RANDOM_SHARE=1",
     "replicate": "Stopping.MOST_PAIRS=0",
     "second look": "Stopping.SECOND_LOOKS=0",
+    "tempered weights": "Weighting.MISSED_DEPTH=inf",
     "wide edge": "Weighting.WIDEST_EDGE=1",
     "markers": "Weighting.MARKER_DEPTH=inf Weighting.RECURRING_DEPTH=inf",
     "box-cox": "Selection.TRANSFORM_GAIN=1e300",

@@ -28,7 +28,8 @@ def weight_at(depths: Array) -> Array:
 class Training:
     """The N `calls` to fit. `drawn` (N,) marks those that came from a posterior.
 
-    `edges` are the planes at which an external prior ends nearby.
+    `edges` are the planes at which an external prior ends nearby. Drawn calls are weighted as if
+    the posterior had that `temperature`.
     """
 
     calls: list[Call]
@@ -36,6 +37,7 @@ class Training:
     scale: DepthScale
     walls: Walls
     edges: Affine | None = None
+    temperature: float = 1.0
 
     @classmethod
     def of(
@@ -51,7 +53,8 @@ class Training:
         bad = _unexplained(data, markers) if sure.sum() > count else []
         walls = Walls.between(points_of(good)[sure], points_of(bad), rng)
         used = unclustered(good, data.drawn, data.scales)
-        training = cls(used, np.array([call in data.drawn for call in used]), scale, walls)
+        drawn = np.array([call in data.drawn for call in used])
+        training = cls(used, drawn, scale, walls, temperature=_temperature(data, set(used), scale))
         return replace(training, edges=edges or prior_edges(prior, training.points[training.near]))
 
     def options(self, given: FitOptions, warm: WarmStart | None) -> FitOptions:
@@ -69,7 +72,8 @@ class Training:
 
     @cached_property
     def weights(self) -> Array:
-        return np.maximum(weight_at(self.scale.depth(self.heights)), 1e-12)
+        depths = self.scale.depth(self.heights) / np.where(self.drawn, self.temperature, 1)
+        return np.maximum(weight_at(depths), 1e-12)
 
     @cached_property
     def near(self) -> Array:
@@ -97,6 +101,18 @@ def unclustered(calls: Sequence[Call], drawn: Collection[Call], scales: Array) -
             probes = np.vstack([probes, call.point])
         kept.append(call)
     return kept if len(kept) > len(scales) else list(calls)
+
+
+def _temperature(data: Data, used: Collection[Call], scale: DepthScale) -> float:
+    """Above 1 if most of the last round fell far below the peak, as beside a very thin ridge.
+
+    Those calls would else have too little weight to teach the fit where it is wrong.
+    """
+    last = [call for batch in data.batches[-1:] for call in batch.calls if call in used]
+    depth = float(np.median(scale.depth(heights_of(last)))) if last else 0.0
+    if depth > Weighting.MISSED_DEPTH:
+        fired("tempered weights", "The last round lay %.3g edges deep.", depth)
+    return max(depth / Weighting.MISSED_DEPTH, 1.0)
 
 
 def _unexplained(data: Data, markers: Collection[Call]) -> list[Call]:

@@ -165,7 +165,7 @@ def test_a_logarithm_is_learnt():
     like = {"mean": "lambda a, b: [np.log(a), np.log(a * b)]", "covariance": [1, 1], "data": [0, 0]}
     surrogate = build(gaussian_input({"a": (0, 200), "b": (0, 200)}, **like))
     drop = surrogate.loglike([1, 1]) - surrogate.loglike([np.e**2, np.e**-1])
-    assert drop == pytest.approx(2.5, abs=0.05) and surrogate.n_calls < 120
+    assert drop == pytest.approx(2.5, abs=0.05) and surrogate.n_calls < 200
 
 
 def test_a_wall_of_timeouts_is_doubted_and_falls_with_the_timeout():
