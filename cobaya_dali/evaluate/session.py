@@ -175,4 +175,11 @@ def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options
 
 def _worker_caller(info: bytes, make_caller: Callable[[Model], Caller]) -> Caller:
     logging.basicConfig(level=logging.WARNING, handlers=[logging.NullHandler()])
-    return make_caller(make_model(dill.loads(info)))
+    try:
+        sent = dill.loads(info)
+    except ImportError as error:
+        raise DALIError(
+            f"A worker process cannot import what the input uses ({error}). Add its folder to "
+            "`sys.path`, or leave out `workers` and `timeout`."
+        ) from None
+    return make_caller(make_model(sent))

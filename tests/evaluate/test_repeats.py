@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import time
+import types
 from pathlib import Path
 
 import cobaya
@@ -192,6 +193,15 @@ def test_ranks_that_hold_different_models_are_refused():
     assert run.returncode != 0 and "holds another model" in run.stdout
 
 
+def test_a_module_that_workers_cannot_import_is_named(monkeypatch):
+    module = types.ModuleType("from_nowhere")
+    module.__file__ = "from_nowhere.py"
+    module.Like = type("Like", (Counts,), {"__module__": "from_nowhere"})
+    monkeypatch.setitem(sys.modules, "from_nowhere", module)
+    with pytest.raises(DALIError, match=r"cannot import.*from_nowhere.*sys\.path"):
+        build(on_decay(module.Like), workers=2)
+
+
 class Hanging(Counts):
     """It is quick at any exact call, so that only its runs meet the limit."""
 
@@ -204,7 +214,7 @@ class Hanging(Counts):
 
 
 def test_timeout_ends_a_run_of_a_likelihood_and_says_what_that_cuts(caplog):
-    surrogate = build(on_decay(Hanging), timeout=0.05)
+    surrogate = build(on_decay(Hanging), timeout=0.05, max_calls=30)
     assert "runs of the likelihoods outlasted `timeout`" in caplog.text
     assert surrogate.verdict != "reliable" and "outlast `timeout`" in str(surrogate.assessment)
 
