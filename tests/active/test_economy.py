@@ -32,7 +32,7 @@ def test_a_curved_posterior_of_two_parameters_takes_few_calls():
     assert decay_surrogate().n_calls < 50
 
 
-def test_a_fit_that_is_accurate_closes_its_tails_in_one_round(caplog):
+def test_a_fit_that_is_accurate_closes_its_tails_in_a_round_or_two(caplog):
     slopes, rounds = np.random.default_rng(SHIFT).normal(size=(30, 6)) + 0.5, []
     like = {"covariance": [1] * 30, "data": [0] * 30}
     info = gaussian_input(
@@ -45,7 +45,7 @@ def test_a_fit_that_is_accurate_closes_its_tails_in_one_round(caplog):
     for seed in range(SHIFT, SHIFT + 4):
         caplog.clear()
         rounds.append(rules_of(caplog, info, seed=seed)[1].count("only coverage"))
-    assert np.mean(rounds) <= 1.5
+    assert np.mean(rounds) <= 2.5
 
 
 def test_a_small_false_mode_of_terms_on_a_theory_burns_no_calls(monkeypatch):

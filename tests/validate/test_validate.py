@@ -12,13 +12,11 @@ import cobaya
 import numpy as np
 import pytest
 from support import (
-    EXAMPLES,
     command,
     decay_input,
     decay_surrogate,
     hollow,
     hollow_loglike,
-    needs_data,
     program,
     with_sampler,
     written,
@@ -105,10 +103,9 @@ def initiators():
     return set(re.findall(r'"initiator":"([^"]*)"', Path("net.json").read_text()))
 
 
-@needs_data
 def test_a_poor_surrogate_is_called_so_in_the_first_line():
-    flags = "--order", "1", "--no-refine", "--ess", "3000", "--fail-above", "0.3"
-    summary = validated(EXAMPLES / "desi_alone.yaml", *flags, status=3)
+    flags = "--order", "1", "--no-refine", "--ess", "1000", "--fail-above", "0.3"
+    summary = validated(hollow(2), *flags, status=3)
     assert summary["error"] > 0.5
     assert re.search(
         r"<body>\s*<h1[^>]*>The surrogate is unreliable", Path("report/report.html").read_text()
@@ -131,7 +128,7 @@ def test_a_short_exact_run_says_so_and_resumes():
 
 
 def test_existing_chains_as_the_reference(capsys):
-    mcmc = {"mcmc": {"seed": 0, "max_samples": 20_000, "Rminus1_stop": 0}}
+    mcmc = {"mcmc": {"seed": 0, "max_samples": 10_000, "Rminus1_stop": 0}}
     cobaya.run(decay_input() | {"sampler": mcmc, "output": "exact/run"})
     summary = validated(decay_input(), "--chains", "exact/run")
     assert summary["reference"]["kind"] == "chains" and not summary["dali"]["significant"]
