@@ -319,6 +319,7 @@ def _build_flags(add: Callable[..., Any], output: str) -> None:
     add("-o", "--output", required=True, metavar=output)
     add("--order", help="the polynomials' degree (chosen from the calls)")
     add("--form", help="auto, paper, deviance or resummed")
+    add("--read-residuals", action=argparse.BooleanOptionalAction, help="out of a plain ln L (on)")
     add("--refine", action=argparse.BooleanOptionalAction, help="refit where the posterior is (on)")
     add("--max-calls", type=int, help="the most model calls to make")
     add("--workers", type=int, help="worker processes (1)")

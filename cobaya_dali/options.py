@@ -45,6 +45,7 @@ class Options:
     profile: Sequence[str] | None = None
     evidence: bool = False
     reuse: Sequence[Any] | None = None
+    read_residuals: bool = True
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
@@ -75,7 +76,7 @@ class Options:
         options = cls(**values)
         require_known(options.form, ("auto", *FORMS), "form")
         require_known(options.route, ROUTES, "route")
-        for name in ("refine", "best_fit", "evidence"):
+        for name in ("refine", "best_fit", "evidence", "read_residuals"):
             if not isinstance(value := getattr(options, name), bool | np.bool_):
                 raise DALIError(f"`{name}` must be true or false, not {value!r}.")
         if not isinstance(options.steps or {}, Mapping):

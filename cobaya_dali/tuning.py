@@ -48,6 +48,38 @@ class Planning:
     SAME_CHI2, SAME_DEPTH = 0.05, 0.01
 
 
+class Reading:
+    """Finding the residuals in a plain ln L."""
+
+    # --- reading/tape.py
+    # A tape keeps the last so many steps and bytes: a loop over 20,000 data, or a few large arrays.
+    MOST_STEPS, MOST_BYTES = 100_000, 300_000_000
+
+    # --- reading/walk.py
+    # A product is taken apart into so many factors at most, which is more than any weight has.
+    MOST_FACTORS = 8
+
+    # --- reading/linear.py
+    # A vector is traced back to so many others. Whitening and weighting take two or three steps.
+    MOST_SOURCES = 24
+
+    # --- reading/forms.py
+    # A larger matrix would take longer to factorise than the run takes.
+    LARGEST_MATRIX = 6000
+    # Squares may miss their form by this share, which allows for an ill-conditioned matrix.
+    ROUNDING = 1e-6
+
+    # --- evaluate/watch.py
+    # The rest is small while it changes by less than so much, plus so many times what a change of
+    # scale would do to ln det C. Beyond that it says more about the posterior than the squares do.
+    SMALL_REST, REST_SLACK = 2.0, 2.0
+
+    # --- fit/residuals.py
+    # The rest is fitted as the root of itself plus this, and so much for each square. It may then
+    # fall as ln det C does where all variances shrink by a factor of e⁴.
+    LIFT, LIFT_EACH = 100.0, 4.0
+
+
 class TrustRegion:
     """The way to a peak."""
 

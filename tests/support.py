@@ -148,7 +148,8 @@ def black_box(loglike, bounds, **refs):
     """An input that shows nothing but a vectorised `loglike`."""
 
     def at_point(**params):
-        return float(loglike(np.array([[params[name] for name in bounds]]))[0])
+        value = loglike(np.array([[params[name] for name in bounds]]))[0]
+        return float(np.minimum(value, np.inf))  # reading stops at this
 
     params = {name: {"prior": list(pair)} for name, pair in bounds.items()}
     return {

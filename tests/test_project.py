@@ -13,7 +13,8 @@ from cobaya_dali.verdict.issues import Code
 from cobaya_dali.verdict.words import WORDS
 
 # Each may import only from those before it.
-LAYERS = ["files", "core", "posterior", "verdict", "model", "likelihoods", "theories", "options"]
+LAYERS = ["files", "core", "posterior", "verdict", "model", "likelihoods", "reading", "theories"]
+LAYERS += ["options"]
 LAYERS += ["evaluate", "fit", "optimize", "loop", "active", "taylor", "results", "run", "building"]
 LAYERS += ["plugins", "forecast", "validate"]
 ENGINE = ["posterior", "verdict", *LAYERS[LAYERS.index("evaluate") : LAYERS.index("plugins")]]

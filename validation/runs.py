@@ -20,8 +20,12 @@ from generated import Problem
 from independent import CACHE, error, load_reference, summarise
 from problems import hollow, info_of
 
+from cobaya_dali import DALISampler
+
 RESULTS = CACHE / os.environ.get("RUNS", "runs")
 PROCESSES = int(os.environ.get("PROCESSES", "2"))
+# The options that keep a black box black. A release that cannot read residuals needs none.
+UNREAD = dict.fromkeys({"read_residuals"} & set(DALISampler.get_defaults()), False)
 
 
 def overlap(loglike, power):
@@ -63,6 +67,7 @@ def run(case, **options):
 
 def _measure(case, options):
     info, reference = case_of(case)
+    options = options | (UNREAD if case.startswith("black_box:") else {})
     try:
         surrogate, chain, seconds = sampled(info, **options)
     except LoggedError as refusal:

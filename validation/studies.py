@@ -38,6 +38,7 @@ def jobs(first, seeds, short=False):
         cases = {
             "accuracy": [c for c in ACCURACY if not (short and c in SLOW)],
             "black boxes": [c for c in BLACK_BOXES if not short or c in QUICK_BLACK_BOXES],
+            "plain functions": [c for c in OUTSIDE if c in ACCURACY and not (short and c in SLOW)],
             "modes": [c for c in modes.PROBLEMS if not (short and c in SLOW)],
         }
         yield from ((study, case, seed) for study, own in cases.items() for case in own)
@@ -94,9 +95,10 @@ def _prepared(study, case, seed):
         problem = generated.Problem(seed)
         info, reference = problem.info(), problem.reference()
         options = {"max_calls": int(problem.budget)} if problem.budget else {}
+        options |= runs.UNREAD if problem.guise == "black_box" else {}
     else:
-        info, reference = runs.case_of("black_box:" * (study == "black boxes") + case)
-        options = {"seed": seed}
+        info, reference = runs.case_of("black_box:" * (study != "accuracy") + case)
+        options = {"seed": seed} | (runs.UNREAD if study == "black boxes" else {})
     return lambda: _posterior(info, reference, **options)
 
 

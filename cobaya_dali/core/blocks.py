@@ -128,3 +128,14 @@ def unpack(packed: Array, size: int) -> Array:
     for entry, (row, column) in enumerate(zip(rows, columns, strict=True)):
         blocks[..., row, column] = blocks[..., column, row] = packed[..., entry, :]
     return blocks
+
+
+def precision_root(precision: Array) -> Array:
+    """U with U Uᵀ = P, also for a singular P. Every process must find the same one."""
+    symmetric = (precision + precision.T) / 2
+    lower = cholesky(symmetric[None])[0]
+    if (np.diag(lower) ** 2 > 1e-9 * np.diag(symmetric)).all():
+        return lower
+    # The symmetric root is unique, unlike the signs of eigenvectors.
+    values, vectors = np.linalg.eigh(symmetric)
+    return (vectors * np.sqrt(np.where(values > 1e-13 * values.max(), values, 0))) @ vectors.T

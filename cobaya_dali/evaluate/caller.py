@@ -5,7 +5,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ from cobaya_dali.model.internals import state_of
 from cobaya_dali.model.models import forecasts, prior_of
 from cobaya_dali.model.running import Outcome, Runner, reason_for
 from cobaya_dali.model.wiring import Wiring
+from cobaya_dali.reading.reader import Reader
 from cobaya_dali.theories.choice import theories_to_expand
 from cobaya_dali.theories.expanded_theory import ExpandedTheory
 from cobaya_dali.theories.nested import as_json
@@ -36,7 +37,7 @@ Predictor = Callable[[Array, Mapping[str, object]], Array]
 
 @dataclass(frozen=True, eq=False)
 class Service:
-    """Which `likelihoods` to run, and which of them are `adapted`.
+    """Which `likelihoods` to run, and of which of them the residuals are wanted: the `adapted`.
 
     The theories that `products` describe are not run: `predict` stands in for them.
     """
@@ -54,14 +55,21 @@ class Service:
 
 
 class Caller:
-    """Turns what `model` computes into records. `expand` is the option; False records no theory."""
+    """Turns what `model` computes into records. `expand` is the option; False records no theory.
 
-    def __init__(self, model: Model, expand: Sequence[str] | bool | None = None) -> None:
+    With `read`, residuals are looked for in the likelihoods that have no adapter.
+    """
+
+    def __init__(
+        self, model: Model, expand: Sequence[str] | bool | None = None, *, read: bool = False
+    ) -> None:
         self.model, self._expand, self.name = model, expand, uuid.uuid4().hex
         self._runner, self._wiring = Runner(model), Wiring(model)
         self._recorder = None if expand is False else Recorder(self._runner, self._wiring)
         kinds = {name: adapter_for(like) for name, like in model.likelihood.items()}
         self.adapters = {n: kind(n, model.likelihood[n]) for n, kind in kinds.items() if kind}
+        others = [name for name, kind in kinds.items() if read and not kind]
+        self._readers = {name: Reader(name, model.likelihood[name]) for name in others}
 
     def call(self, point: Array, first: bool) -> Record:
         return self._call(point, first, self._recorder)
@@ -97,7 +105,8 @@ class Caller:
         try:
             with runner.quietly(), recorder.listening() if recorder else nullcontext():
                 inputs = runner.inputs_at(point)
-                outcome, record = self._evaluate(inputs, None, list(self.adapters), first)
+                adapted = [*self.adapters, *self._readers]
+                outcome, record = self._evaluate(inputs, None, adapted, first)
                 seconds = time.perf_counter() - started
                 if "failure" not in record:
                     record |= self._shared(outcome, inputs) if first else {}
@@ -110,6 +119,7 @@ class Caller:
         """Take over what all calls share, so that no process finds it again."""
         for name, likelihood in forecasts(self.model).items():
             likelihood.adopt(observed_in(first, name))
+        self._readers = {n: one for n, one in self._readers.items() if f"{n}/squares" in first}
         if self._recorder and "held" in first:
             self._recorder.prime(first)
         else:
@@ -176,7 +186,12 @@ class Caller:
     ) -> tuple[Outcome, Record]:
         for adapter in self.adapters.values():
             adapter.prepare()
-        outcome = self._runner.run(inputs, only)
+        readers = [self._readers[name] for name in adapted if name in self._readers]
+        before = [reader.seconds for reader in readers]
+        with ExitStack() as stack:
+            for reader in readers:
+                stack.enter_context(reader.listening())
+            outcome = self._runner.run(inputs, only)
         if outcome.failure:
             return outcome, {"failure": np.array(outcome.failure)}
         record = {"loglikes": outcome.loglikes}
@@ -184,10 +199,15 @@ class Caller:
         record |= {f"derived/{name}": as_numbers(outcome.outputs[name]) for name in wanted}
         exact = dict(zip(self.model.likelihood, -2 * outcome.loglikes, strict=True))
         try:
-            for name in adapted:
+            for name in (name for name in adapted if name in self.adapters):
                 record |= _residuals(self.adapters[name], exact[name], first)
         except PointError as error:
             return outcome, {"failure": np.array(str(error))}
+        for reader, seconds in zip(readers, before, strict=True):
+            record |= reader.record(exact[reader.name])
+            # The plan must rest on what the likelihood itself costs.
+            if (like := self.model.likelihood[reader.name]) in outcome.seconds:
+                outcome.seconds[like] -= reader.seconds - seconds
         return outcome, record
 
     def _shared(self, outcome: Outcome, inputs: dict[str, Any]) -> Record:

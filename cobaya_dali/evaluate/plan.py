@@ -45,7 +45,8 @@ def check_options(model: Model, options: Options) -> None:
 class Spec:
     """The likelihood `name`, at place `index` of a call's loglikes.
 
-    It depends on the sampled parameters `columns`. If `adapted`, calls hold its residuals.
+    It depends on the sampled parameters `columns`. If `adapted`, calls hold its residuals,
+    from an adapter or from reading.
     """
 
     name: str
@@ -85,6 +86,12 @@ class Plan:
         ]
         # A store of format 1 may hold products and no residuals.
         self.recorded = [name for name in self._adapted if f"{name}/constant" in shared]
+        # Reading only improves a term. What is expanded, and on what, does not depend on it.
+        may_read = options.read_residuals and options.refine
+        self.read = [
+            n for n in names if may_read and f"{n}/squares" in shared and n not in unadapted
+        ]
+        self._sizes = {name: len(shared[f"{name}/squares"]) for name in self.read}
 
         resting = [name for name in names if self.wiring.upstream([name]) & set(self.theories)]
         barred = {*unserved, *(held.get("unserved", ()) if held else ())}
@@ -96,7 +103,9 @@ class Plan:
         if not self.nested and self.cheap == names:
             self.cheap = []
         on_runs = [*self.cheap, *(self._servable if self.nested else ())]
-        self.on_runs = [self._spec(name, self._adapted) for name in names if name in on_runs]
+        self.on_runs = [self._spec(n, [*self._adapted, *self.read]) for n in names if n in on_runs]
+        # A chosen order or form is for the likelihoods that the user knows to be expanded.
+        self.recorded += [n for n in self.read if n in on_runs or not options.is_fixed]
         self.on_calls = [self._spec(name, self.recorded) for name in names if name not in on_runs]
 
         check_size(len(self.columns), options.order or 2)
@@ -148,7 +157,8 @@ class Plan:
     def _spec(self, name: str, adapted: Collection[str]) -> Spec:
         everything = np.arange(len(self.model.sampled_dependence))
         columns = self.wiring.columns([name])
-        whole = not len(columns) or (self.options.is_fixed and name in adapted and not self.nested)
+        is_series = self.options.is_fixed and name in adapted and name not in self.read
+        whole = not len(columns) or (is_series and not self.nested)
         index = list(self.model.likelihood).index(name)
         return Spec(name, index, everything if whole else columns, name in adapted)
 
@@ -197,6 +207,11 @@ class Plan:
             if kept := [name for name in self.wiring.theories if name in self.running]:
                 cost = _duration(self._seconds(kept))
                 yield f"{', '.join(kept)} takes {cost}, and is not expanded."
+        used = [
+            s.name for s in (*self.on_calls, *self.on_runs) if s.adapted and s.name in self.read
+        ]
+        if found := [f"{self._sizes[name]} in {name}" for name in used]:
+            yield f"Reading found sums of squares: {', '.join(found)}."
         for specs, source in ((self.on_calls, "exact calls"), (self.on_runs, "cheap runs")):
             for adapted, what in ((True, "Expanding the residuals"), (False, "Fitting the ln L")):
                 if names := [spec.name for spec in specs if spec.adapted == adapted]:

@@ -1,6 +1,7 @@
 """A Cobaya model made ready to be called: its workers, its store and its cache."""
 
 import json
+import linecache
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import dill
 import numpy as np
@@ -106,10 +108,8 @@ def calling(
 
     Under MPI the other ranks serve it, and get None when it closes.
     """
-    with (
-        closing(_pool(model, partial(Caller, expand=expand), options)) as pool,
-        ExitStack() as stack,
-    ):
+    make_caller = partial(Caller, expand=expand, read=options.read_residuals and options.refine)
+    with closing(_pool(model, make_caller, options)) as pool, ExitStack() as stack:
         if isinstance(pool, MPIPool) and not mpi.is_main_process():
             pool.serve()
             yield None
@@ -164,7 +164,9 @@ def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options
                 f"The input cannot be sent to worker processes ({error}). Name its functions as "
                 "`module:function`, or leave out `workers` and `timeout`."
             ) from error
-    caller, factory = make_caller(model), partial(_worker_caller, info, make_caller)
+    # A notebook's source is in no file, and residuals are read with its help.
+    cells = {name: entry for name, entry in linecache.cache.items() if entry[1:2] == (None,)}
+    caller, factory = make_caller(model), partial(_worker_caller, info, cells, make_caller)
     processes = (
         ProcessPool(caller, factory, workers, options.timeout, INTERRUPTED) if info else None
     )
@@ -173,7 +175,10 @@ def _pool(model: Model, make_caller: Callable[[Model], Caller], options: Options
     )
 
 
-def _worker_caller(info: bytes, make_caller: Callable[[Model], Caller]) -> Caller:
+def _worker_caller(
+    info: bytes, cells: Mapping[str, Any], make_caller: Callable[[Model], Caller]
+) -> Caller:
+    linecache.cache.update(cells)
     logging.basicConfig(level=logging.WARNING, handlers=[logging.NullHandler()])
     try:
         sent = dill.loads(info)

@@ -2,6 +2,8 @@
 
 A likelihood's record holds `<name>/residuals` if its covariance is constant, and all forms are
 then one. Otherwise it holds `<name>/mean` and `<name>/covariance`, and the first record the data.
+One that is read holds `<name>/squares` and `<name>/rest`; the root of the lifted rest is then one
+more residual, so that its term is still a sum of squares, and bounded.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +30,7 @@ from cobaya_dali.fit.differences import Differences
 from cobaya_dali.fit.expansion import Expansion
 from cobaya_dali.likelihoods.moments import observed_in
 from cobaya_dali.options import FORMS
-from cobaya_dali.tuning import Selection
+from cobaya_dali.tuning import Reading, Selection
 
 
 class Residuals:
@@ -39,6 +41,7 @@ class Residuals:
         self.frame = None
         if f"{name}/mean" in first:
             self.frame = PaperFrame(observed_in(first, name), *self.moments(centre))
+        self.is_read = f"{name}/squares" in first
         self._rows: dict[str, Differences] = {}
         self._cached: dict[str, tuple[Sequence[Call], Array]] = {}
 
@@ -47,9 +50,20 @@ class Residuals:
         return record[f"{self.name}/mean"], record[f"{self.name}/covariance"]
 
     def paper_residuals(self, call: Call) -> Array:
+        if self.is_read:
+            squares = call.record()[f"{self.name}/squares"]
+            return np.append(squares, np.sqrt(max(self._lift + self._rise_of_rest(call), 0.0)))
         if self.frame is None:
             return call.record()[f"{self.name}/residuals"]
         return self.frame.residuals(*self.moments(call))
+
+    @property
+    def _lift(self) -> float:
+        return Reading.LIFT + Reading.LIFT_EACH * len(self.first[f"{self.name}/squares"])
+
+    def _rise_of_rest(self, call: Call) -> float:
+        key = f"{self.name}/rest"
+        return float(call.record()[key] - self._centre.record()[key])
 
     def _deviance_residuals(self, call: Call) -> Array:
         assert self.frame is not None
@@ -90,7 +104,7 @@ class Residuals:
     def is_anchored_near(self, call: Call) -> bool:
         """Whether the deviance's ln det C is still far from the floor of its root at `call`."""
         if self.frame is None:
-            return True
+            return not self.is_read or abs(self._rise_of_rest(call)) < self._lift / 2
         variances = (blocks.diagonal(self.moments(one)[1]) for one in (call, self._centre))
         return bool(abs(np.log(np.divide(*variances)).mean()) < 2)
 

@@ -148,7 +148,7 @@ class Terms:
         total, residuals = np.zeros((len(centre), len(centre))), self.fitter.likelihoods.residuals
         for part in self.parts:
             for name, term in part.terms.items():
-                if part.of_moments:
+                if part.of_moments and not residuals[name].is_read:
                     total += residuals[name].fisher(
                         part.of_moments, self.calls, centre, widths / 1e3
                     )
@@ -166,7 +166,7 @@ class Terms:
                     training.near
                 ]
                 ceiling = float(chi2.max() + Selection.HEADROOM * np.ptp(chi2) + 1)
-            if spec.adapted:
+            if spec.adapted and spec.name in adapters:
                 fit = next(part.fit for part in self.parts if spec.name in part.terms)
                 own = likelihoods.residuals[spec.name]
                 response = response_of(own, adapters[spec.name], fit, self.calls, training)

@@ -64,18 +64,7 @@ class Adapter:
 
     @cached_property
     def root(self) -> Array:
-        return precision_root(np.atleast_2d(self.precision()))
-
-
-def precision_root(precision: Array) -> Array:
-    """U with U Uᵀ = P, also for a singular P. Every process must find the same one."""
-    symmetric = (precision + precision.T) / 2
-    lower = blocks.cholesky(symmetric[None])[0]
-    if (np.diag(lower) ** 2 > 1e-9 * np.diag(symmetric)).all():
-        return lower
-    # The symmetric root is unique, unlike the signs of eigenvectors.
-    values, vectors = np.linalg.eigh(symmetric)
-    return (vectors * np.sqrt(np.where(values > 1e-13 * values.max(), values, 0))) @ vectors.T
+        return blocks.precision_root(np.atleast_2d(self.precision()))
 
 
 class OwnMoments(Adapter):

@@ -23,6 +23,8 @@ steps:
 route: auto
 # The theories to expand. By default those that are measured to be slow.
 expand:
+# Look for sums of squares in the ln L of likelihoods that have no adapter, and expand those.
+read_residuals: true
 # The error to aim for: the largest shift of a quantile, in posterior standard deviations.
 accuracy: 0.05
 # The fewest calls in a round. Set it to the number of ranks to keep them all busy; that takes

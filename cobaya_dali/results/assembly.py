@@ -40,7 +40,7 @@ def assembled(
     held = [fit.terms] if left else fit.stages
     widths = widths_at(fit.target.logpost, centre, prior.largest_scales)
     fisher = np.sum([terms.fisher(centre, widths) for terms in held], axis=0)
-    if any(terms.fitter.likelihoods.has_black_box for terms in held):
+    if plan.read or any(terms.fitter.likelihoods.has_black_box for terms in held):
         fisher = convex_part(fisher, widths)
     parts = [part for terms in held for part in terms.parts]
     emulator = fit.emulator if isinstance(fit, TwoStageFit) else None

@@ -110,9 +110,10 @@ def climb_calls(dimension: int) -> int:
 
 def goodness(job: Job, call: Call) -> tuple[float, int]:
     """χ² at `call` and the number of data, of the likelihoods that tell them."""
+    adapters = job.session.adapters
     pairs = [
-        Residuals(name, 0, job.shared, call).goodness(call, job.session.adapters[name].SPARE)
-        for name in job.plan.recorded
+        Residuals(n, 0, job.shared, call).goodness(call, adapters[n].SPARE if n in adapters else 1)
+        for n in job.plan.recorded
     ]
     return sum(chi2 for chi2, _ in pairs), sum(data for _, data in pairs)
 
@@ -127,7 +128,8 @@ def is_absurd(job: Job, call: Call) -> bool:
 
 def _is_flat(job: Job, peak: Peak) -> bool:
     specs = (*job.plan.on_calls, *(s for s in job.plan.on_runs if s.name not in job.plan.cheap))
-    return any(peak.flat[spec.columns].any() for spec in specs if not spec.adapted)
+    plain = (spec for spec in specs if spec.name not in job.session.adapters or not spec.adapted)
+    return any(peak.flat[spec.columns].any() for spec in plain)
 
 
 def _is_good(job: Job, peak: Peak) -> bool:

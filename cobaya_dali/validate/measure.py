@@ -106,7 +106,10 @@ def validate(
         )
     surrogate = in_parameters(surrogate, prior.names)
     own = [name for name, like in model.likelihood.items() if OwnMoments.accepts(like)]
-    root, options = folder / f"reference{SUFFIX}", replace(options, max_calls=None)
+    root, options = (
+        folder / f"reference{SUFFIX}",
+        replace(options, max_calls=None, read_residuals=False),
+    )
     with calling(model, options, root, expand=False) as session:
         if session is None or (store := session.cache.store) is None:
             return None

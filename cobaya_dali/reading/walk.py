@@ -1,0 +1,257 @@
+"""From a value on a tape, backwards through its sums and products, to the quadratic forms in it.
+
+The walk carries the weight with which each number enters the value, as reverse-mode
+differentiation does. It stops at anything that is not linear, such as the logarithm of a Student-t
+or of a mixture; all that it does not find is the rest.
+"""
+
+from collections.abc import Iterator, Sequence
+from types import CodeType
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.reading.forms import Form, Linear
+from cobaya_dali.reading.linear import are_same, array_of, common_source, is_vector
+from cobaya_dali.reading.tape import Step, Tape, Value
+from cobaya_dali.tuning import Reading
+
+# A value, and the weights of its numbers.
+Weighted = tuple[Value, Array]
+# What the likelihood's own objects may raise when they are taken for arrays that they are not.
+MISREAD = (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError)
+
+
+class Walk:
+    """One walk over `tape`. `codes` are those of the functions in which it has found something."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape, self._left = tape, Reading.MOST_STEPS
+        self.codes: set[CodeType | None] = set()
+
+    def forms(self, value: Value, weights: Array) -> list[Form]:
+        """Those of sum(`weights` × `value`). Long sums come from loops, so this is one too."""
+        found, waiting = list[Form](), [(value, weights, frozenset[CodeType | None]())]
+        while waiting and self._left > 0:
+            (value, weights, codes), self._left = waiting.pop(), self._left - 1
+            try:
+                if isinstance(value.it, list | tuple):
+                    parts = self._of_list(value.it, weights)
+                elif step := self._tape.step(value):
+                    codes, parts = codes | {step.code}, list(_linear_parts(step, weights))
+                    if own := [] if parts else self._quadratic(value, step, weights):
+                        found += own
+                        self.codes |= codes
+                else:
+                    continue
+            except MISREAD:
+                continue
+            waiting += [(*part, codes) for part in reversed(parts)]
+        return found
+
+    def _of_list(self, items: Sequence[Any], weights: Array) -> list[Weighted]:
+        weights = np.broadcast_to(weights, (len(items), *weights.shape[1:]))
+        return [(self._tape.value(it), np.asarray(w)) for it, w in zip(items, weights, strict=True)]
+
+    def _quadratic(self, value: Value, step: Step, weights: Array) -> list[Form]:
+        name, operands = step.name, step.operands
+        if name == "logpdf":
+            return _of_logpdf(step, weights)
+        if name in ("mul", "truediv", "pow", "square"):
+            terms = weights * array_of(value)
+            weights = np.broadcast_to(weights, terms.shape)
+            return self._product([value], weights, terms, operands if name == "mul" else ())
+        if np.size(value.it) != 1:
+            return []
+        weight, total = weights.item(), np.ravel(weights * array_of(value))
+        if name == "multi_dot":
+            operands = [self._tape.value(it) for it in operands[0].it]
+        elif name == "einsum":
+            operands = operands[1:]
+        elif name == "chi_squared":
+            operands = [operands[-1], operands[-2], operands[-1]]
+        elif name != "matmul":
+            return []
+        if len(operands) == 3 and not is_vector(operands[1]):
+            one, matrix, other = operands
+            left, right = _uniform(weight, one), Linear("times", array_of(matrix))
+            return [Form(one, (left,), (right,), total)] if are_same(one, other) else []
+        flat = [Value(array_of(one).ravel(), one.number) for one in operands]
+        terms = weight * np.prod([one.it for one in flat], axis=0)
+        return self._product(flat, np.full(terms.shape, weight), terms, operands)
+
+    def _product(
+        self, parts: Sequence[Value], weights: Array, terms: Array, pair: Sequence[Value]
+    ) -> list[Form]:
+        """The forms in the product of `parts`, which with the `weights` makes the `terms`.
+
+        It is a square, or a factor on further forms, or the scalar product of a linear `pair`.
+        """
+        factors = self._factors(parts)
+        squared = [v for v, power in factors if power == 2]
+        whole = [v for v in squared if np.size(v.it) == terms.size]
+        if whole and terms.size > 1:
+            return self._square(whole, terms)
+        for own in (v for v, power in factors if power == 1 and self._tape.step(v)):
+            inner = weights.reshape(terms.shape)
+            for factor, power in ((array_of(v), p) for v, p in factors if v is not own):
+                inner = (
+                    inner
+                    * (factor.reshape(terms.shape) if factor.size == terms.size else factor)
+                    ** power
+                )
+            if found := self.forms(own, _onto(inner, np.shape(own.it))):
+                return found
+        if whole:
+            return self._square(whole, terms)
+        is_pair = len(pair) == 2 and all(is_vector(v) and np.size(v.it) == terms.size for v in pair)
+        if not (source := is_pair and common_source(self._tape, *pair)):
+            return []
+        self._note_sources(pair)
+        base, left, right = source
+        return [Form(base, (*left, Linear("scale", weights.ravel())), right, terms.ravel())]
+
+    def _factors(self, parts: Sequence[Value]) -> list[tuple[Value, int]]:
+        """The product of `parts` as distinct values, each with its power."""
+        found, waiting = list[tuple[Value, int]](), [(part, 1) for part in parts]
+        while waiting:
+            value, power = waiting.pop()
+            twin = next((i for i, (v, _) in enumerate(waiting) if self._are_twins(v, value)), None)
+            if twin is not None:
+                waiting.append((value, power + waiting.pop(twin)[1]))
+            elif (
+                power == 1
+                and len(found) < Reading.MOST_FACTORS
+                and (step := self._tape.step(value))
+            ):
+                if inner := _factors_of(step):
+                    self.codes.add(step.code)
+                    waiting, found = [*found, *waiting, *inner], []
+                else:
+                    found.append((value, power))
+            else:
+                found.append((value, power))
+        return found
+
+    def _are_twins(self, one: Value, other: Value) -> bool:
+        """Two scalars may be equal by chance, so they must also have been made alike."""
+        if one.it is other.it:
+            return True
+        if np.shape(one.it) != np.shape(other.it) or not are_same(one, other):
+            return False
+        ours, theirs = self._tape.step(one), self._tape.step(other)
+        if np.size(one.it) > 1 or not (ours and theirs):
+            return np.size(one.it) > 1
+        return ours.name == theirs.name and all(map(are_same, ours.operands, theirs.operands))
+
+    def _square(self, squared: Sequence[Value], terms: Array) -> list[Form]:
+        """The residuals have the signs of the `squared` factors, and so pass smoothly through 0."""
+        base = squared[0]
+        if len(squared) > 1:
+            base = Value(np.prod([array_of(one).ravel() for one in squared], axis=0))
+        for length in (value for value, power in self._factors([base]) if power == 1):
+            step = self._tape.step(length)
+            if step and step.name in ("abs", "norm") and np.size(length.it) == terms.size:
+                self.codes.add(step.code)
+                (base,), scales = step.operands, terms.reshape(np.shape(length.it)) / length.it**2
+                if np.iscomplexobj(base.it):
+                    base = Value(np.array([np.real(base.it), np.imag(base.it)]))
+                whole, terms = terms.sum(), np.nan_to_num(scales) * array_of(base) ** 2
+                if not np.isclose(terms.sum(), whole):
+                    return []
+                break
+        vector, terms = array_of(base).ravel(), terms.ravel()
+        weights = np.divide(terms, vector**2, out=np.zeros(len(terms)), where=vector != 0)
+        return [Form(base, (Linear("scale", weights),), (), terms)]
+
+    def _note_sources(self, values: Sequence[Value]) -> None:
+        """Any of the last steps that led to `values` may be a link between them."""
+        steps = [step for value in values if (step := self._tape.step(value))]
+        for step in steps:
+            self.codes.add(step.code)
+            if len(steps) < Reading.MOST_SOURCES:
+                steps += filter(None, map(self._tape.step, step.operands))
+
+
+def _factors_of(step: Step) -> list[tuple[Value, int]]:
+    name, operands = step.name, step.operands
+    if name == "square" or (name == "pow" and np.ndim(operands[1].it) == 0 and operands[1].it == 2):
+        return [(operands[0], 2)]
+    if name == "neg":
+        return [(operands[0], 1), (Value(-1.0), 1)]
+    if name in ("mul", "truediv"):
+        return [(operands[0], 1), (operands[1], 1 if name == "mul" else -1)]
+    return []
+
+
+def _linear_parts(step: Step, weights: Array) -> Iterator[Weighted]:
+    """If the result is a sum or a selection of its operands' numbers: those, with their weights."""
+    name, operands, shape = step.name, step.operands, np.shape(step.result)
+    if name not in ("add", "sub", "neg", "where", "same", "T", "index", "sum", "mean", "join"):
+        return
+    weights, first = np.broadcast_to(weights, shape), operands[0]
+    if name in ("add", "sub"):
+        for value, sign in zip(operands, (1, 1 if name == "add" else -1), strict=False):
+            yield value, _onto(sign * weights, np.shape(value.it))
+    elif name == "neg":
+        yield first, -weights
+    elif name == "where":
+        chosen = np.asarray(first.it, dtype=bool)
+        for value, mask in zip(operands[1:], (chosen, ~chosen), strict=True):
+            yield value, _onto(weights * mask, np.shape(value.it))
+    elif name in ("same", "T"):
+        yield first, weights.T if name == "T" else weights.reshape(np.shape(first.it))
+    elif name == "index":
+        spread = np.zeros(first.it.shape)
+        np.add.at(spread, operands[1].it, weights)
+        yield first, spread
+    elif name == "join":
+        # Parts of any lengths are listed, so they can share one weight and no more.
+        if (weights == weights.flat[0]).all():
+            yield from ((part, np.asarray(weights.flat[0])) for part in operands[:2])
+    elif (weights == weights.flat[0]).all():
+        count = np.size(first.it) / weights.size if name == "mean" else 1
+        is_listed = isinstance(first.it, list | tuple)
+        yield first, np.full(() if is_listed else np.shape(first.it), weights.flat[0] / count)
+
+
+def _onto(weights: Array, shape: tuple[int, ...]) -> Array:
+    """The weights of an operand of that `shape`, which was broadcast to theirs."""
+    if weights.size == np.prod(shape, dtype=int):
+        return weights.reshape(shape)
+    weights = np.broadcast_to(weights, np.broadcast_shapes(weights.shape, shape))
+    padded = (1,) * (weights.ndim - len(shape)) + shape
+    axes = tuple(axis for axis, length in enumerate(padded) if length == 1)
+    return weights.sum(axis=axes).reshape(shape)
+
+
+def _uniform(weight: float, like: Value) -> Linear:
+    return Linear("scale", np.full(np.size(like.it), weight))
+
+
+def _of_logpdf(step: Step, weights: Array) -> list[Form]:
+    """Of scipy's `norm` and `multivariate_normal`, frozen or not."""
+    owner, *given = (value.it for value in step.operands)
+    x, *given = [step.keywords["x"]] if "x" in step.keywords else given
+    kind, keywords = type(getattr(owner, "dist", owner)).__name__, dict(step.keywords)
+    if kind == "norm_gen":
+        given, keywords = getattr(owner, "args", given), getattr(owner, "kwds", keywords)
+        named = dict(zip(("loc", "scale"), given, strict=False)) | keywords
+        z = (np.asarray(x) - np.asarray(named.get("loc", 0))) / np.asarray(named.get("scale", 1))
+        scales = np.broadcast_to(-weights / 2, z.shape).ravel()
+        return [Form(Value(z), (Linear("scale", scales),), (), scales * z.ravel() ** 2)]
+    if not kind.startswith("multivariate_normal") or weights.size != 1:
+        return []
+    named = dict(zip(("mean", "cov"), given, strict=False)) | keywords
+    named = {"mean": owner.mean, "cov": owner.cov} if kind.endswith("frozen") else named
+    offset = np.ravel(x) - np.ravel(0 if named.get("mean") is None else named["mean"])
+    covariance = named.get("cov", 1)
+    covariance = np.asarray(getattr(covariance, "covariance", covariance), dtype=float)
+    if covariance.ndim < 2:
+        covariance = np.diag(np.broadcast_to(covariance, offset.shape))
+    # Not scipy's own whitening, whose eigenvectors jump about as the covariance changes.
+    z = solve_triangular(np.linalg.cholesky(covariance), offset, lower=True)
+    weight = -weights.item() / 2
+    return [Form(Value(z), (_uniform(weight, Value(z)),), (), weight * z**2)]
