@@ -80,6 +80,25 @@ class Reading:
     LIFT, LIFT_EACH = 100.0, 4.0
 
 
+class Structuring:
+    """Blocks of residuals, and linear parameters."""
+
+    # --- evaluate/runs.py
+    # With fewer parameters, one regression in all of them costs less than the search.
+    FEWEST_PARAMETERS = 10
+
+    # --- evaluate/structure.py
+    # A residual is linear to this share of the largest: rounding, after a matrix has been solved.
+    # It depends on a parameter if it changes by more than that over the second.
+    ROUNDING, FAINT = 1e-8, 1e3
+    # The rest is a difference of two values of χ², and so has more of it.
+    ROUNDING_OF_REST = 1e-6
+    # Blocks must spare a regression so many variables, since slopes and further fits cost time.
+    LEAST_SAVED = 2
+    # With more blocks, as where each datum has a parameter, their fits would cost more than one.
+    MOST_BLOCKS = 24
+
+
 class TrustRegion:
     """The way to a peak."""
 
@@ -148,7 +167,16 @@ class TrustRegion:
     # -2 ln (prior odds) against a noisy model, and against each decade away from USUAL_LENGTH.
     NOISE_COST, LENGTH_COST, USUAL_LENGTH = 4.0, 0.7, 100.0
 
+    # --- optimize/differenced.py
+    # A difference is taken over this share of a step that changes χ² by 1: far above any rounding.
+    DIFFERENCE = 0.3
+
     # --- optimize/emulated.py
+    # From so many parameters, runs are differenced; and a step may then make so many such models.
+    MANY_PARAMETERS, DIFFERENCED_MODELS = 10, 15
+    # A width is the prior's, or so many first probes if that is less. The first step then moves a
+    # parameter by up to 60 of its `proposal`, which is itself a fraction of σ.
+    PROBES_IN_WIDTH = 200.0
     # A move of the theory's parameters is at most these shares of their priors' widths, at first
     # and ever: a Boltzmann code bends over its prior, and fails near the ends.
     FIRST_RADIUS, LARGEST_RADIUS = 0.15, 0.5
@@ -288,6 +316,8 @@ class Selection:
     VARIABLE_WIDTH = 3.0
 
     # --- fit/model_selection.py
+    # A fit is chosen on so many principal components of the values, and so many mixes of the others.
+    COMPONENTS, MIXES = 24, 16
     # Higher orders need more calls than a run has, and swing between them.
     MAX_AUTO_ORDER = 8
     # Monomials for a few hundred calls, and for the thousands of runs that a likelihood can have.
@@ -561,6 +591,8 @@ class Stopping:
     # A round of runs has at least so many, and so many for each term of a quadratic: fits cost
     # more.
     CHEAP_ROUND, CHEAP_ROUND_PER_TERM = 20, 3
+    # Residuals are nearly linear, so they start with so many runs for each parameter at most.
+    CHEAP_ROUND_EACH = 20
     # A round takes all but a last small one if that makes it no more than so many times larger.
     STRETCHED_ROUND = 1.3
 
@@ -650,6 +682,8 @@ class MCMC:
     SHORT_RIDGE_ERROR = 0.6
     # Groups of walkers, whose scatter is the chain's Monte Carlo error.
     GROUPS = 8
+    # They take so many steps of each walker, or so many points if that is more.
+    ERROR_STEPS, ERROR_POINTS = 64, 50_000
     # So many points show a chain's ends. By chance these then hide less than that shift in σ.
     TAIL_POINTS, LEAST_TAIL = 20_000, 0.1
 
@@ -742,6 +776,37 @@ class MCMC:
     # the input's own cut, unless another lowers its variance by more than chance would in a short
     # chain.
     BROAD, BETTER_CUT = 1 / 24, 0.05
+
+
+class Hamiltonian:
+    """Sampling with gradients."""
+
+    # --- posterior/guide.py
+    # With fewer parameters, independent proposals from a mixture are accepted often enough to win.
+    FEWEST_PARAMETERS = 10
+    # A parameter is integrated as if it had no bounds if they lie so many σ away, where they reject
+    # under 1 % of its draws.
+    ROOM = 2.6
+    # The guide drops residuals that add up to this in χ², where each variable is so large.
+    FAINT_CHI2, REACH = 0.01, 1.5
+
+    # --- posterior/hamiltonian.py
+    # So many walkers hide Python's overhead; and so many for each parameter fix a metric at once.
+    WALKERS, WALKERS_EACH = 128, 4
+    # The leapfrog's first step, in σ; the acceptance that it is tuned to, which is Stan's; and how
+    # fast its logarithm follows.
+    FIRST_STEP, ACCEPTANCE, LEARNING = 0.4, 0.8, 1.2
+    # Each walker's step is between these shares of it.
+    JITTER = (0.5, 1.2)
+    # A trajectory's length in σ of the widest direction, where a period is 2π;
+    # and the most steps, which bounds its time while the metric is still poor.
+    LENGTH, MOST_LEAPS = 2.6, 30
+    # Trajectories between two adaptations, and those from which a long chain's metric is learnt.
+    STRETCH, REMEMBERED = 3, 16
+    # Walkers that sit still are replaced only while they are this share, and so the exception.
+    STUCK_SHARE = 0.25
+    # This share of its diagonal keeps a covariance definite.
+    REGULAR = 1e-9
 
 
 class Fence:

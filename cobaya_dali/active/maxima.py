@@ -67,7 +67,7 @@ class LikelihoodFitter:
         if isinstance(fitter := self.fitter, DirectFitter):
             return self.alone(fitter.fit(training, last, cloud, seed))
         fit = fitter.first_stage(training, last, seed)
-        terms = count_monomials(len(fitter.served.likelihoods.columns), 2)
+        terms = count_monomials(fitter.served.dimension, 2)
         shuffled = seed.rng("runs").permutation(np.unique(cloud, axis=0))
         near = self.prior.into_bounds(shuffled[: Maximisation.RIDGE_RUNS + 2 * terms])
         points = np.vstack([near, points_of(fit.served.calls)])

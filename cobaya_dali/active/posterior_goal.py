@@ -61,7 +61,7 @@ class PosteriorGoal:
     def acquire(
         self, state: PosteriorState, needs: Sequence[str], budget: Budget, seed: Seed
     ) -> list[Choice]:
-        size, name = self.aim.round_size(state, budget), "runs" if self.aim.cheap else "calls"
+        size, name = self.aim.round_size(state, budget), "runs" if self.aim.runs else "calls"
         if len(needs) == 1 and needs[0] != Need.TESTS:
             fired(f"only {needs[0]}", "Nothing else is unmet.")
         log.debug("A round of %d %s, for: %s.", size, name, ", ".join(needs))
@@ -80,8 +80,8 @@ class PosteriorGoal:
         check, history = diagnose(tested, new, seed.rng("diagnostics")), tested.history
         figures = check.hold_out, check.moved, check.leave_one_out, Estimate.of([check])
         log.debug("Hold-out: %s. Moved by %.3g sigma. Leave-one-out: %s. Hence %s.", *figures)
-        if not self.aim.cheap or time.perf_counter() - self.started > Resources.QUIET_SECONDS:
-            name = "runs of the likelihoods" if self.aim.cheap else "calls"
+        if not self.aim.runs or time.perf_counter() - self.started > Resources.QUIET_SECONDS:
+            name = "runs of the likelihoods" if self.aim.runs else "calls"
             log.info("%d %s: %s.", check.calls, name, round_in_words((*history, check)))
         return replace(new, history=(*history, check))
 

@@ -9,7 +9,6 @@ import numpy as np
 from cobaya_dali.active.diagnostics import Check, PosteriorState, has_stalled
 from cobaya_dali.active.error import Estimate, fewest_tests
 from cobaya_dali.active.noise import smooth_part
-from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.evaluate.objective import Budget
 from cobaya_dali.tuning import Stopping
 from cobaya_dali.verdict.issues import Code
@@ -29,14 +28,14 @@ class Need(StrEnum):
 class Aim:
     """An `accuracy` in σ, for a fit in `dimension` parameters, with at least `batch` calls a round.
 
-    `cheap` calls are runs of a likelihood, which come in large rounds. A `rough` fit need only say
+    Calls that are runs of a likelihood come in large rounds, of at least so many `runs`. A `rough` fit need only say
     where the posterior is, and derived parameters do not hold it up.
     """
 
     accuracy: float
     dimension: int
     batch: int = 1
-    cheap: bool = False
+    runs: int = 0
     rough: bool = False
 
     def shortfall(self, history: Sequence[Check]) -> float:
@@ -97,11 +96,8 @@ class Aim:
             if history and self.shortfall(history) < Stopping.NEAR_GOAL
             else Stopping.FAR_GROWTH
         )
-        if self.cheap:
-            least = Stopping.CHEAP_ROUND + Stopping.CHEAP_ROUND_PER_TERM * count_monomials(
-                self.dimension, 2
-            )
-            growth = Stopping.CHEAP_GROWTH
+        if self.runs:
+            least, growth = self.runs, Stopping.CHEAP_GROWTH
         size = max(least, 2 * round(growth * budget.spent / 2))
         size = self.batch * max(round(size / self.batch), 1)
         if left < least + Stopping.FEWEST_IN_ROUND:

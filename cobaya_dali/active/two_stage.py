@@ -30,7 +30,7 @@ from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
-from cobaya_dali.tuning import Emulation
+from cobaya_dali.tuning import Emulation, Stopping
 from cobaya_dali.verdict.issues import Grounds
 
 
@@ -111,7 +111,7 @@ class TwoStageFitter:
         self, fit: TwoStageFit, last: Posterior, seed: Seed, *, final: bool
     ) -> TwoStageFit:
         """With new served terms, from a loop that starts where the `last` posterior is."""
-        count = len(self.served.likelihoods.columns)
+        count = self.served.dimension
         least, each = Emulation.FINAL_RUNS if final else Emulation.ROUGH_RUNS
         core, training = last.draws.core[-500:], fit.training
         starts = np.vstack(
@@ -121,13 +121,17 @@ class TwoStageFitter:
         budget = max(least, each * count_monomials(count, 2))
         objective, first = self.runs.objective(fit.predict, like, starts, budget)
 
-        fitter = DirectFitter(self.served.anchored(first.record(), first), like.prior, like.others)
+        fitter = DirectFitter(self.served.anchored(first.record(), first), like.prior, fit.terms)
         accuracy = (
             Emulation.FINAL_SHARE * self.runs.plan.options.accuracy
             if final
             else Emulation.ROUGH_ACCURACY
         )
-        goal = PosteriorGoal(Aim(accuracy, count, cheap=True, rough=not final), self.length)
+        least = Stopping.CHEAP_ROUND_PER_TERM * count_monomials(count, 2)
+        if not self.served.likelihoods.has_black_box:
+            least = min(least, Stopping.CHEAP_ROUND_EACH * count)
+        aim = Aim(accuracy, count, runs=Stopping.CHEAP_ROUND + least, rough=not final)
+        goal = PosteriorGoal(aim, self.length)
         data = Data(objective.calls, like.prior, self.scales)
         draws = replace(last.draws, chain=None)
         state = first_state(data, fit.target, draws, fit.served, seed)
@@ -182,7 +186,7 @@ class TwoStageFitter:
         return replace(fit, held_out=held_out, variables=variables or [unchanged], weakest=weakest)
 
     def _target(self, fit: TwoStageFit) -> Target:
-        return DirectFitter(self.served, self.runs.prior, fit.terms.loglike).target(fit.served)
+        return DirectFitter(self.served, self.runs.prior, fit.terms).target(fit.served)
 
     def _still_holds(self, fit: TwoStageFit, last: Posterior, seed: Seed) -> bool:
         if not fit.served.parts:

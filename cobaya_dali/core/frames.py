@@ -33,6 +33,17 @@ class Affine:
     def inputs(self) -> int:
         return len((self.warp.pick if self.warp else self).matrix)
 
+    @cached_property
+    def columns(self) -> Array:
+        """The parameters that it depends on."""
+        used = np.abs(self.matrix).sum(axis=1)
+        return np.flatnonzero(np.abs(self.warp.pick.matrix) @ used if self.warp else used)
+
+    def pulled_back(self, points: Array, slopes: Array) -> Array:
+        """From `slopes` (N, q) by its coordinates at `points`, those by the parameters."""
+        slopes = slopes @ self.matrix.T
+        return self.warp.pulled_back(points, slopes) if self.warp else slopes
+
     def __call__(self, points: Array) -> Array:
         return (self.warp(points) if self.warp else points) @ self.matrix + self.shift
 
@@ -76,6 +87,10 @@ class Warp:
             bent = np.expm1(power * logarithm) / power if power else logarithm
             values[..., j] = np.clip(bent, -LARGEST, LARGEST)
         return values
+
+    def pulled_back(self, points: Array, slopes: Array) -> Array:
+        values = np.where(self.powers == 1, 1, np.maximum(self.pick(points), SMALLEST))
+        return self.pick.pulled_back(points, slopes * values ** (self.powers - 1))
 
     @cached_property
     def _bent(self) -> list[tuple[int, float]]:

@@ -110,6 +110,25 @@ class Basis:
         """The monomials at points (N, p), shape (N, m)."""
         return self._fill(points, np.empty((self.size, len(points)))).T
 
+    def single(self, points: Array) -> Array:
+        """The monomials in single precision, shape (m, N)."""
+        return self._fill(points, np.empty((self.size, len(points)), dtype=np.float32))
+
+    def slopes(self, points: Array, monomials: Array, weights: Array) -> Array:
+        """The gradient (N, p) of the sum of the `monomials` (m, N) times constant `weights`.
+
+        The derivative of a monomial by z is its power times itself over z.
+        """
+        z = monomials[: self.variables]
+        slopes = self._powers @ (weights * monomials) / np.where(z == 0, 1, z)
+        if self.ramps:
+            slopes[-self.ramps :] *= z[-self.ramps :] * (1 - z[-self.ramps :] / RAMP_HEIGHT)
+        return self.frame.pulled_back(points, slopes.T)
+
+    @cached_property
+    def _powers(self) -> Array:
+        return np.ascontiguousarray(powers_in(self.factors, self.variables).T, dtype=np.float32)
+
     def in_chunks(self, points: Array, width: int = 0) -> Iterator[tuple[slice, Array]]:
         """Yield (rows of `points`, their monomials (m, rows)), in a buffer that is reused.
 
@@ -127,8 +146,11 @@ class Basis:
 
     def _fill(self, points: Array, out: Array) -> Array:
         frame, linear = self.frame, out[: self.variables]
-        np.matmul(frame.matrix.T, (frame.warp(points) if frame.warp else points).T, out=linear)
-        linear += frame.shift[:, None]
+        np.add(
+            frame.matrix.T @ (frame.warp(points) if frame.warp else points).T,
+            frame.shift[:, None],
+            out=linear,
+        )
         if self.ramps:
             _to_ramps(linear[-self.ramps :])
         for factor, source, target in self._products:

@@ -17,7 +17,16 @@ from cobaya_dali.core.frames import Affine, Warp
 from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.core.modes import Cells, CoverageByMode, Mode, TermByMode, ValueByMode
 from cobaya_dali.core.polynomial import Basis, Polynomial
-from cobaya_dali.core.terms import Fitted, Resummed, Squares, Term, merged, total_chi2
+from cobaya_dali.core.terms import (
+    Fitted,
+    LinearSquares,
+    Resummed,
+    Squares,
+    Summed,
+    Term,
+    merged,
+    total_chi2,
+)
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files import archive
 
@@ -204,6 +213,7 @@ _SAVED_TYPES = (
     *(Affine, Basis, Polynomial, Observed, Squares, Resummed, Coverage, Assessment),
     *(Warp, Bumps, Fitted, Response, Likelihood, Derived, Products, Surrogate),
     *(Mode, Cells, TermByMode, CoverageByMode, ValueByMode),
+    *(LinearSquares, Summed),
 )
 
 

@@ -76,6 +76,67 @@ class Squares:
 
 
 @dataclass(frozen=True, eq=False)
+class LinearSquares:
+    """-2 ln L = |r|² + constant, for residuals r that are linear in the k coordinates `linear`.
+
+    `tensor` (m, k + 1, n) expands their slopes by those, and last their value where those are 0.
+    """
+
+    basis: Basis
+    linear: Affine
+    tensor: Array
+    constant: float
+
+    def __post_init__(self) -> None:
+        if self.tensor.shape[:2] != (self.basis.size, len(self.linear.shift) + 1):
+            raise ValueError("the tensor does not match the basis")
+
+    @classmethod
+    def of(cls, basis: Basis, linear: Affine, tensor: Array, constant: float) -> "LinearSquares":
+        """Rotated to no more residuals than there are coefficients for each."""
+        rows = blocks.triangle_of(tensor.reshape(-1, tensor.shape[2]).T).T
+        return cls(basis, linear, rows.reshape(*tensor.shape[:2], -1).copy(), float(constant))
+
+    @property
+    def cost(self) -> int:
+        return self.tensor.size
+
+    def chi2_at_point(self, point: Array) -> float:
+        return float(self.chi2(point[None])[0])
+
+    def chi2(self, points: Array) -> Array:
+        out, flat = np.empty(len(points)), self.tensor.reshape(len(self.tensor), -1)
+        for chunk, monomials in self.basis.in_chunks(points, flat.shape[1]):
+            values = (monomials.T @ flat).reshape(-1, *self.tensor.shape[1:])
+            residuals = values[:, -1] + (self.linear(points[chunk])[:, None] @ values[:, :-1])[:, 0]
+            out[chunk] = np.einsum("ij,ij->i", residuals, residuals)
+        return out + self.constant
+
+    def scaled(self, factor: float) -> "LinearSquares":
+        return replace(self, tensor=self.tensor * np.sqrt(factor), constant=self.constant * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Summed:
+    """The sum of some `terms`, one for each block of a likelihood's residuals."""
+
+    terms: tuple[Any, ...]
+
+    @property
+    def cost(self) -> int:
+        return sum(term.cost for term in self.terms)
+
+    def chi2_at_point(self, point: Array) -> float:
+        return sum(term.chi2_at_point(point) for term in self.terms)
+
+    def chi2(self, points: Array) -> Array:
+        return total_chi2(self.terms, (), points)
+
+    def scaled(self, factor: float) -> "Summed":
+        return Summed(tuple(term.scaled(factor) for term in self.terms))
+
+
+@dataclass(frozen=True, eq=False)
 class Resummed:
     """Polynomials for the whitened mean and covariance, put into the exact Gaussian."""
 
@@ -117,6 +178,11 @@ class Fitted:
     steepness: float
     bumps: Bumps | None = field(default=None, metadata={"inner": True})
 
+    @cached_property
+    def basis(self) -> Basis:
+        """That of the polynomial, in the parameters."""
+        return replace(self.values.basis, frame=self.values.basis.frame.after(self.variables))
+
     @property
     def cost(self) -> int:
         return 4 * self.values.basis.size + (12 * len(self.bumps.heights) if self.bumps else 0)
@@ -151,7 +217,7 @@ class Fitted:
         return replace(self, values=values, floor=floor, steepness=steepness, bumps=bumps)
 
 
-Term = Squares | Resummed | Fitted | TermByMode
+Term = Squares | LinearSquares | Summed | Resummed | Fitted | TermByMode
 
 
 def total_chi2(terms: Sequence[Term], walls: Sequence[Affine], points: Array) -> Array:
@@ -195,7 +261,7 @@ def merged(terms: Sequence[Term]) -> list[Term]:
     """The same sum with fewer terms: squares on one basis are stacked and compressed again."""
     groups: list[list[Squares]] = []
     out: list[Term] = []
-    for term in terms:
+    for term in (t for one in terms for t in (one.terms if isinstance(one, Summed) else [one])):
         if not isinstance(term, Squares):
             out.append(term)
         elif group := next((g for g in groups if _alike(g[0].basis, term.basis)), None):

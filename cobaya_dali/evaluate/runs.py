@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,11 +16,12 @@ from cobaya_dali.evaluate.caller import Predictor, Service, held_in
 from cobaya_dali.evaluate.objective import Call, Objective
 from cobaya_dali.evaluate.plan import Plan
 from cobaya_dali.evaluate.server import Server
+from cobaya_dali.evaluate.structure import Structure, residuals_in, structure_of
 from cobaya_dali.evaluate.watch import Replan, Watch
 from cobaya_dali.files.store import Record
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.theories.expanded_theory import input_table, input_vector
-from cobaya_dali.tuning import Planning
+from cobaya_dali.tuning import Planning, Structuring
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +49,14 @@ def blank_products(first: Record, plan: Plan) -> Products:
 class Runs:
     """The likelihoods that the `plan` has on runs. `blank` describes the emulated theory, if any.
 
-    Points are in the periods of `prior`.
+    Points are in the periods of `prior`. An objective's calls hold the slopes that `structure` needs.
     """
 
     server: Server
     plan: Plan
     blank: Products | None
     prior: Prior
+    structure: Structure = field(default_factory=Structure)
 
     @property
     def names(self) -> list[str]:
@@ -78,7 +80,7 @@ class Runs:
         """One of runs, with the background of `like`; and the first start that succeeds."""
 
         def source(points: Sequence[Array], first: bool) -> Iterator[tuple[int, Record]]:
-            return enumerate(self.server(self._service(predict), np.array(points), first=first))
+            return enumerate(self._records(predict, np.array(points), first))
 
         served = self.names if self.blank else ()
         objective = replace(
@@ -97,6 +99,53 @@ class Runs:
                 f"On the expanded theory the likelihoods fail at {where}: {reason}", unserved=served
             )
         raise DALIError(f"The model fails at {where}: {reason}. Mend it, or move `ref`.")
+
+    def _records(self, predict: Predictor | None, points: Array, first: bool) -> list[Record]:
+        service, moves = self._service(predict), self.structure.moves
+        records = self.server(service, points, first=first)
+        if not len(moves):
+            return records
+        steps = self._inwards(points, self.structure.steps)
+        moved = points[:, None] + (moves != 0) * steps[:, None]
+        others = self.server(service, moved.reshape(-1, points.shape[1]))
+        return [
+            self.structure.with_slopes(
+                [one, *others[i * len(moves) : (i + 1) * len(moves)]], steps[i]
+            )
+            for i, one in enumerate(records)
+        ]
+
+    def _inwards(self, points: Array, steps: Array) -> Array:
+        return np.where(points + steps < self.prior.upper, steps, -steps)
+
+    def structured(self, centre: Call, scales: Array, rng: np.random.Generator) -> "Runs":
+        """With the structure that runs show on the products of the call `centre`."""
+        prior, service, record = self.prior, self._service(None), centre.record()
+        specs = [
+            s
+            for s in self.plan.on_runs
+            if s.adapted and len(s.columns) >= Structuring.FEWEST_PARAMETERS
+        ]
+        sizes = {s.name: len(r) for s in specs if len(r := residuals_in(record, s.name))}
+        if not sizes or self.plan.options.is_fixed or prior.periods.any():
+            return self
+
+        def probe(points: Array) -> dict[str, Array]:
+            vectors = np.tile(record["products"], (len(points), 1)) if self.blank else None
+            found = {name: np.full((len(points), size), np.nan) for name, size in sizes.items()}
+            for index, run in enumerate(self.server(service, points, vectors=vectors)):
+                for name, rows in found.items():
+                    if (own := residuals_in(run, name)).shape == rows.shape[1:]:
+                        rows[index] = own
+            return found
+
+        # At a round value, such as 0, a parameter may switch others off.
+        steps = self._inwards(centre.point, 2 * np.minimum(scales, prior.widths / 8)) / 2
+        point = centre.point + steps * rng.uniform(0.3, 1, len(steps))
+        point[self.plan.slow] = centre.point[self.plan.slow]
+        columns = {spec.name: spec.columns for spec in specs if spec.name in sizes}
+        structure = structure_of(probe, columns, self.plan.read, self.plan.slow, point, steps)
+        return replace(self, structure=replace(structure, steps=np.abs(steps)))
 
     def loglikes(
         self, predict: Predictor | None, points: Array, vectors: Array | None = None

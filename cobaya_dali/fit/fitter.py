@@ -10,6 +10,7 @@ from cobaya_dali.fit.expansion import Regression
 from cobaya_dali.fit.terms import TermFitter, Terms
 from cobaya_dali.fit.training import Training
 from cobaya_dali.posterior.draws import Draws
+from cobaya_dali.posterior.guide import Guide
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.seeds import Seed
@@ -70,11 +71,11 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class DirectFitter:
-    """The posterior is the `prior` times the `terms` times any `others`, which are a ln L."""
+    """The posterior is the `prior` times the `terms` times any `others`."""
 
     terms: TermFitter
     prior: Prior
-    others: Density | None = None
+    others: Terms | None = None
 
     def fit(self, training: Training, last: Fit, sample: object, seed: Seed) -> Fit:
         terms = self.terms.fit(training, last.terms)
@@ -92,6 +93,7 @@ class DirectFitter:
         return fit
 
     def target(self, terms: Terms) -> Target:
-        others = self.others
-        loglike = (lambda x: terms.loglike(x) + others(x)) if others else terms.loglike
-        return Target(self.prior.times(loglike), self.prior.natural, terms.costly)
+        stages = [terms, *filter(None, [self.others])]
+        logpost = self.prior.times(lambda x: np.sum([one.loglike(x) for one in stages], axis=0))
+        guide = Guide.of([term for one in stages for term in one.by_name.values()], self.prior)
+        return Target(logpost, self.prior.natural, terms.costly, guide)

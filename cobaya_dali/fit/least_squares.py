@@ -53,7 +53,7 @@ def fit_least_squares(
     best = fits[form := cheapest_of_best(errors, Selection.SAME_FORM)]
     return Part(
         terms={one.name: one.term(form, best, calls) for one in likelihoods},
-        form=form,
+        form="read" if any(one.is_read for one in likelihoods) else form,
         fit=best,
         misses=misses(form, best.leave_one_out),
         of_moments=fits.get("resummed") or fits.get("paper") or best,

@@ -49,17 +49,29 @@ def best_regression(
     By default that is its r.m.s. leave-one-out error. The choice is greedy: first the order and
     the axes, then Box-Cox transforms, then sigmoids.
     """
-    values = rows[:-1]
-    if values.shape[1] > len(values):
-        values = triangle_of(values.T).T
-    u, sizes, _ = np.linalg.svd(values * weights[:, None], full_matrices=False)
-    data = Weighted(points, weights, (u * sizes)[:, sizes >= 1e-7 * sizes[0]])
+    data = Weighted(points, weights, _components(rows[:-1] * weights[:, None]))
 
     def own_error(held_out: LeaveOneOut) -> float:
         misses = held_out.leftover(data.values) / np.maximum(held_out.unexplained, 1e-15)[:, None]
         return float(np.linalg.norm(misses) / np.sqrt(rows[:-1].size))
 
     return _Search(data, options, score or own_error).run()
+
+
+def _components(values: Array) -> Array:
+    """Few columns whose sums of squares, after any linear map of the rows, are those of `values`.
+
+    That holds to a few percent for random mixes of the weakest (Johnson & Lindenstrauss 1984).
+    """
+    if values.shape[1] > len(values):
+        values = triangle_of(values.T).T
+    u, sizes, _ = np.linalg.svd(values, full_matrices=False)
+    scores = (u * sizes)[:, sizes >= 1e-7 * sizes[0]]
+    if scores.shape[1] <= Selection.COMPONENTS + Selection.MIXES:
+        return scores
+    strong, weak = np.hsplit(scores, [Selection.COMPONENTS])
+    signs = np.random.default_rng(0).choice([-1, 1], (weak.shape[1], Selection.MIXES))
+    return np.hstack([strong, weak @ signs / np.sqrt(Selection.MIXES)])
 
 
 class _Search:

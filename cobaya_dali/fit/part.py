@@ -24,3 +24,5 @@ class Part:
     warm: Mapping[str, WarmStart | None] = field(default_factory=dict)
     form_errors: Mapping[str, float] = field(default_factory=dict)
     age: int = 1
+    # Among the parts of one likelihood, if it is fitted block by block.
+    place: int = 0

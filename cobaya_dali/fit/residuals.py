@@ -144,6 +144,11 @@ class Residuals:
         rows[-1] += origin
         return rows
 
+    @property
+    def constant(self) -> float:
+        """What -2 ln L has beside the squares of the papers' residuals."""
+        return self._squares_constant("paper")
+
     def _squares_constant(self, form: str) -> float:
         anchor = self.differences(form).anchor
         return float(-2 * self._centre.loglikes[self.index] - anchor @ anchor)

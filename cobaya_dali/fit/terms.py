@@ -1,7 +1,7 @@
 """A term for each of some likelihoods, from the fitter that suits it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.surrogate import Likelihood
-from cobaya_dali.core.terms import COSTLY, Fitted, Term, merged, total_chi2
+from cobaya_dali.core.terms import COSTLY, Fitted, Summed, Term, merged, total_chi2
 from cobaya_dali.evaluate.objective import Call
 from cobaya_dali.evaluate.plan import Plan, Spec
+from cobaya_dali.evaluate.structure import Block
 from cobaya_dali.files.store import Record
 from cobaya_dali.fit.black_box import fit_black_box
-from cobaya_dali.fit.derived import DerivedFit, fit_derived
+from cobaya_dali.fit.blocks import fit_block
+from cobaya_dali.fit.derived import DerivedFit, fit_columns, fit_derived
 from cobaya_dali.fit.expansion import FitOptions, Regression
 from cobaya_dali.fit.least_squares import fit_least_squares
 from cobaya_dali.fit.likelihoods import Likelihoods
@@ -29,13 +31,17 @@ from cobaya_dali.tuning import Selection
 
 @dataclass(frozen=True, eq=False)
 class TermFitter:
-    """How to fit the `likelihoods`; and the derived parameters `outputs`, in their `makers`."""
+    """How to fit the `likelihoods`; and the derived parameters `outputs`, in their `makers`.
+
+    Those that have `blocks` are fitted block by block.
+    """
 
     likelihoods: Likelihoods
     options: FitOptions
     form: str
     outputs: Sequence[str]
     makers: Array
+    blocks: Mapping[str, Sequence[Block]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Plan, prior: Prior, *, on_runs: bool) -> "TermFitter":
@@ -59,6 +65,12 @@ class TermFitter:
             makers if len(makers) else plan.columns,
         )
 
+    @property
+    def dimension(self) -> int:
+        """The most variables in any of its regressions."""
+        parts = (part for s in self.likelihoods.specs for part in self.blocks.get(s.name, [s]))
+        return max(len(part.columns) for part in parts)
+
     def anchored(self, first: Record, centre: Call) -> "TermFitter":
         return replace(self, likelihoods=self.likelihoods.anchored(first, centre))
 
@@ -67,18 +79,25 @@ class TermFitter:
 
     def fit(self, training: Training, last: "Terms") -> "Terms":
         """Each part starts from its own among the `last` terms."""
-        earlier = {name: part for part in last.parts for name in part.terms}
+        earlier = {(name, part.place): part for part in last.parts for name in part.terms}
         specs, groups, parts = self.likelihoods.specs, dict[bytes, list[Spec]](), []
-        for spec in (spec for spec in specs if spec.adapted):
+        residuals = self.likelihoods.residuals
+        for spec in (spec for spec in specs if spec.adapted and spec.name not in self.blocks):
             groups.setdefault(spec.columns.tobytes(), []).append(spec)
         for group in groups.values():
-            own = [self.likelihoods.residuals[spec.name] for spec in group]
+            own = [residuals[spec.name] for spec in group]
             options = replace(self.options, columns=group[0].columns)
-            before = earlier.get(own[0].name)
+            before = earlier.get((own[0].name, 0))
             parts.append(fit_least_squares(own, training, options, self.form, before))
+        for name, blocks in self.blocks.items():
+            for place, block in enumerate(blocks):
+                before = earlier.get((name, place))
+                parts.append(
+                    fit_block(residuals[name], block, place, training, self.options, before)
+                )
         for spec in (spec for spec in specs if not spec.adapted):
             options = replace(self.options, columns=spec.columns)
-            parts.append(fit_black_box(spec, training, options, earlier.get(spec.name)))
+            parts.append(fit_black_box(spec, training, options, earlier.get((spec.name, 0))))
         return Terms(parts, self, training.calls, training)
 
 
@@ -93,7 +112,12 @@ class Terms:
 
     @cached_property
     def by_name(self) -> dict[str, Term]:
-        return {name: term for part in self.parts for name, term in part.terms.items()}
+        found = dict[str, list[Term]]()
+        for name, term in (pair for part in self.parts for pair in part.terms.items()):
+            found.setdefault(name, []).append(term)
+        return {
+            name: own[0] if len(own) == 1 else Summed(tuple(own)) for name, own in found.items()
+        }
 
     @property
     def walls(self) -> tuple[Affine, ...]:
@@ -169,6 +193,15 @@ class Terms:
             if spec.adapted and spec.name in adapters:
                 fit = next(part.fit for part in self.parts if spec.name in part.terms)
                 own = likelihoods.residuals[spec.name]
+                if spec.name in self.fitter.blocks and training:
+                    options = replace(self.fitter.options, columns=spec.columns, order=1)
+                    fit = fit_columns(
+                        training.points,
+                        training.weights,
+                        np.array([own.paper_residuals(c) for c in self.calls]),
+                        options,
+                        0.0,
+                    )[1]
                 response = response_of(own, adapters[spec.name], fit, self.calls, training)
             found.append(Likelihood(spec.name, self.by_name[spec.name], ceiling, response))
         return found

@@ -19,9 +19,10 @@ from cobaya_dali.core.terms import Squares
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.forecast.draws import Source, chains_by_mode, loaded, target_in, warn_of_exact
 from cobaya_dali.posterior.evidence import total
+from cobaya_dali.posterior.hamiltonian import peak_of, walkers_on
 from cobaya_dali.posterior.modes import mixed
 from cobaya_dali.posterior.peak import convex_part, curvature_at, maximise, widths_at
-from cobaya_dali.posterior.population import Population, Target, peak_of, scatter_about
+from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.tuning import MCMC
 from cobaya_dali.verdict.assess import assess
@@ -235,7 +236,7 @@ def _reassessed(surrogate: Surrogate, sources: Sequence[Surrogate], step: str) -
     target = target_in(surrogate, prior)
     widths = widths_at(target.logpost, centre, prior.largest_scales)
     if not surrogate.cells:
-        walkers = Population(
+        walkers = walkers_on(
             target, scatter_about(centre, widths / 2, target.logpost, rng), rng, 500
         )
         for temperature in (*MCMC.HOT, 1.0):
@@ -272,7 +273,7 @@ def _with_new_masses(
     assert surrogate.cells is not None
     chains, integrals = chains_by_mode(surrogate, 4000, rng)
     masses, modes = total(integrals)[1], [replace(mode, mass=0.0) for mode in surrogate.modes]
-    peaks = [peak_of(target.logpost, chain.points, rng) for chain in chains]
+    peaks = [peak_of(target, chain.points, rng) for chain in chains]
     for chain, peak, mass in zip(chains, peaks, masses, strict=True):
         named = dict(zip(surrogate.names, peak.tolist(), strict=True))
         modes[surrogate.cells(chain.points[:1])[0]] = Mode(named, float(mass))

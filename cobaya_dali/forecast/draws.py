@@ -19,6 +19,7 @@ from cobaya_dali.forecast.periodic import unwrapped
 from cobaya_dali.posterior.circle import middles_of
 from cobaya_dali.posterior.derived import derived_at
 from cobaya_dali.posterior.evidence import Evidence, integral, total
+from cobaya_dali.posterior.guide import Guide
 from cobaya_dali.posterior.modes import in_cell, mixed
 from cobaya_dali.posterior.peak import widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
@@ -55,7 +56,7 @@ def target_in(surrogate: Surrogate, prior: Prior) -> Target:
     """The posterior within the bounds of `prior`, whose periods may have been moved."""
     costly = sum(term.cost for term in surrogate.terms) > COSTLY
     logpost = prior.times(lambda points: surrogate.loglike(prior.wrapped(points)))
-    return Target(logpost, prior.natural, costly)
+    return Target(logpost, prior.natural, costly, Guide.of(surrogate.terms, prior))
 
 
 def mode_starts(surrogate: Surrogate, target: Target, rng: np.random.Generator) -> dict[int, Array]:

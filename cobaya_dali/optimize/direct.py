@@ -50,6 +50,18 @@ class Surface:
         black_box = None
         if self.likelihoods.has_black_box:
             black_box = LocalRegression.fitted(moves, chi2[:, None], chi2=True)
+        return self.assembled(centre, scales, origin, residuals, black_box, untouched)
+
+    def assembled(
+        self,
+        centre: Call,
+        scales: Array,
+        origin: Array,
+        residuals: LocalRegression | None,
+        black_box: LocalRegression | None,
+        untouched: Array,
+    ) -> Quadratic:
+        prior = self.objective.prior
         lower, upper = prior.bounds_about(centre.point)
         if self.box:
             middle, room = prior.nearest_to(centre.point, self.box[0]), self.box[1]
@@ -58,7 +70,7 @@ class Surface:
             centre=centre,
             prior=prior,
             scales=scales,
-            columns=columns,
+            columns=self.likelihoods.columns,
             origin=origin,
             residuals=residuals,
             black_box=black_box,

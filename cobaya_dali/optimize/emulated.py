@@ -16,6 +16,7 @@ from cobaya_dali.evaluate.objective import Call, Objective, points_of
 from cobaya_dali.evaluate.runs import Runs
 from cobaya_dali.fit.emulator import Layout, logarithmic_rows
 from cobaya_dali.fit.likelihoods import Likelihoods
+from cobaya_dali.optimize.differenced import DifferencedModel
 from cobaya_dali.optimize.direct import DirectModel, Surface
 from cobaya_dali.optimize.local_regression import LocalRegression
 from cobaya_dali.optimize.probes import allowed_offset
@@ -73,7 +74,7 @@ def by_distance(objective: Objective, centre: Call, scales: Array, columns: Arra
 
 @dataclass(frozen=True, eq=False)
 class EmulatedModel(LocalModel):
-    """Lengths are the largest move of a parameter that calls resolve, in widths of its prior.
+    """Lengths are the largest move of a parameter that calls resolve, in its `widths` (p,).
 
     The likelihoods that are not on `runs` have the `surface` of the exact calls. `tolerance` is
     that of the outer trust region.
@@ -84,9 +85,10 @@ class EmulatedModel(LocalModel):
     centre: Call
     scales: Array
     tolerance: float
+    widths: Array
     first_radius = TrustRegion.FIRST_RADIUS
 
-    def on_runs(self, radius: float = np.inf) -> DirectModel:
+    def on_runs(self, radius: float = np.inf) -> DirectModel | DifferencedModel:
         """The model of the likelihoods' runs about the centre, which keeps within `radius`."""
         objective, centre, plan = self.surface.objective, self.centre, self.runs.plan
         likelihoods = Likelihoods(plan.on_runs)
@@ -95,18 +97,28 @@ class EmulatedModel(LocalModel):
         budget += (
             TrustRegion.STEP_RUNS_PER_TERM * count_monomials(count, 2) * likelihoods.has_black_box
         )
+        is_large = count >= TrustRegion.MANY_PARAMETERS
+        if is_large:
+            budget = TrustRegion.DIFFERENCED_MODELS * DifferencedModel.cost(likelihoods)
         like = replace(objective, others=self._others())
         runs, first = self.runs.objective(self._products(), like, centre.point[None], budget)
         resolved = np.isin(np.arange(len(self.scales)), plan.columns)
-        box = centre.point, np.where(resolved, radius * objective.prior.widths, np.inf)
+        room = np.minimum(radius * self.widths, TrustRegion.LARGEST_RADIUS * objective.prior.widths)
+        box = centre.point, np.where(resolved, room, np.inf)
         surface = Surface(runs, likelihoods.anchored(first.record(), first), runs.background, box)
+        if is_large:
+            return DifferencedModel.at(surface, first, self.scales)
         return DirectModel.from_probes(surface, first, np.diag(self.scales))
 
     def step(self, radius: float) -> Step:
         start, prior = self.on_runs(radius), self.surface.objective.prior
-        end = trust_region(start.surface.objective, start, self.tolerance / TrustRegion.THOROUGH)[0]
+        reserve = (
+            start.cost(start.surface.likelihoods) if isinstance(start, DifferencedModel) else 0
+        )
+        tolerance = self.tolerance / TrustRegion.THOROUGH
+        end = trust_region(start.surface.objective, start, tolerance, reserve=reserve)[0]
         offset = prior.nearest_to(self.centre.point, end.centre.point) - self.centre.point
-        length = float((np.abs(offset) / prior.widths)[self.runs.plan.columns].max())
+        length = float((np.abs(offset) / self.widths)[self.runs.plan.columns].max())
         gain = 2 * (end.centre.height - start.centre.height)
         return Step(end.centre.point, gain, length, end.quadratic)
 
@@ -129,7 +141,8 @@ class EmulatedModel(LocalModel):
     def next_radius(self, radius: float, step: Step, ratio: float, failures: int) -> float:
         """A short step that succeeds may have moved other parameters far, so it shrinks nothing."""
         usual = super().next_radius(radius, step, ratio, failures)
-        return min(usual if failures else max(usual, radius), TrustRegion.LARGEST_RADIUS)
+        widest = (self.surface.objective.prior.widths / self.widths)[self.runs.plan.columns].max()
+        return min(usual if failures else max(usual, radius), TrustRegion.LARGEST_RADIUS * widest)
 
     def _products(self) -> LocalProducts:
         plan = self.runs.plan

@@ -30,6 +30,12 @@ class LocalRegression:
     length: float
 
     @classmethod
+    def exact(cls, slopes: Array, curvatures: Array | None = None) -> "LocalRegression":
+        """From derivatives that are known. Without `curvatures` it is linear."""
+        curvatures = np.empty((0, 0, slopes.shape[1])) if curvatures is None else curvatures
+        return cls(slopes, curvatures, np.zeros((len(slopes), len(slopes))), np.inf)
+
+    @classmethod
     def fitted(cls, moves: Array, changes: Array, *, chi2: bool = False) -> "LocalRegression":
         """Bayesian regression in which a call counts less as its distance brings in higher terms.
 
@@ -72,8 +78,12 @@ class LocalRegression:
 
     def __call__(self, moves: Array) -> Array:
         """The changes (N, n) over moves (N, p)."""
+        if not self.curvatures.size:
+            return moves @ self.slopes
         products = (moves[:, :, None] * moves[:, None]).reshape(len(moves), len(self.slopes) ** 2)
         return moves @ self.slopes + products @ self.curvatures.reshape(products.shape[1], -1)
 
     def slopes_at(self, move: Array) -> Array:
-        return self.slopes + 2 * np.tensordot(move, self.curvatures, 1)
+        return self.slopes + (
+            2 * np.tensordot(move, self.curvatures, 1) if self.curvatures.size else 0
+        )

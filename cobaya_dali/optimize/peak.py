@@ -76,8 +76,8 @@ class Optimiser:
     def peak_at(self, objective: Objective, start: Call, seed: Seed) -> Peak:
         """Where `start` is known to be the peak, as in a forecast."""
         model = self._first_model(objective, start, seed.rng("filling"))
-        model = model.on_runs() if isinstance(model, EmulatedModel) else model
-        return Peak(start, model.quadratic, True)
+        local = model.on_runs() if isinstance(model, EmulatedModel) else model
+        return Peak(start, local.quadratic, True)
 
     @property
     def _tolerance(self) -> float:
@@ -104,7 +104,8 @@ class Optimiser:
             steps = self.steps[plan.columns]
             probes = neighbours(objective, start, steps, likelihoods.has_black_box, extra)
             runs.check([start, probes[0]], start)
-        return EmulatedModel(surface, runs, start, scales, self._tolerance)
+        widths = np.minimum(objective.prior.widths, TrustRegion.PROBES_IN_WIDTH * scales)
+        return EmulatedModel(surface, runs, start, scales, self._tolerance, widths)
 
     def _needs_probes(self, objective: Objective, start: Call) -> bool:
         prior, columns = objective.prior, self.runs.plan.columns

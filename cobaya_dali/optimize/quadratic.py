@@ -10,6 +10,9 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from cobaya_dali.arrays import Array, Density
+from cobaya_dali.core.frames import Affine
+from cobaya_dali.core.polynomial import Basis
+from cobaya_dali.core.terms import Squares
 from cobaya_dali.evaluate.objective import Call
 from cobaya_dali.optimize.local_regression import LocalRegression
 from cobaya_dali.posterior.peak import convex_part, curvature_at, slope_at
@@ -116,6 +119,15 @@ class Quadratic:
     def downhill(self) -> Array:
         """Minus half the gradient of χ², in units of the scales."""
         return self._at_centre[1]
+
+    def gaussian(self) -> Squares:
+        """-2 times its height to second order, with the prior's part."""
+        root = np.linalg.cholesky(self.precision)
+        best = np.linalg.solve(root, self.downhill)
+        basis = Basis(Affine.about(self.centre.point, np.diag(1 / self.scales)), 1)
+        return Squares(
+            basis, np.column_stack([root.T, -best]), -2 * self.centre.height - float(best @ best)
+        )
 
     def cloud(self, point: Array, count: int, rng: np.random.Generator) -> Array:
         """Up to `count` points around `point`, a little wider than the posterior will be."""

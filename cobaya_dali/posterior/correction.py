@@ -3,7 +3,8 @@
 import numpy as np
 
 from cobaya_dali.arrays import Array, Density
-from cobaya_dali.posterior.population import Population, Target
+from cobaya_dali.posterior.hamiltonian import walkers_on
+from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.quantiles import Marginals, effective_size
 from cobaya_dali.posterior.sampling import Chain, run
 from cobaya_dali.tuning import MCMC, Importance
@@ -14,13 +15,12 @@ def widened_draws(
 ) -> tuple[Array, Array]:
     """Points from `target` at a mild temperature, times `widening`; and their log-density."""
     temperature = 1 + 0.6 * widening / np.sqrt(start.shape[1])
-    walkers = Population(target, start, rng, Importance.WALKERS)
+    walkers = walkers_on(target, start, rng, Importance.WALKERS)
     walkers.settle(temperature)
     # Weights need the true density of the draws, which walkers that still adapt do not have.
     points = run(walkers, max(2 * count, Importance.LEAST_ESS)).points
     points = rng.permutation(points[np.linspace(0, len(points) - 1, count).astype(int)])
-    heights = target.height(points)
-    return points, heights / temperature - (heights - target.logpost(points))
+    return points, walkers.log_density(points)
 
 
 def pareto_k(weights: Array) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.posterior.hamiltonian import walkers_on
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.sampling import Chain, wide_temperature
 from cobaya_dali.tuning import MCMC
@@ -24,13 +25,19 @@ class Draws:
         cls, target: Target, starts: Array, last: "Draws | None", rng: np.random.Generator
     ) -> "Draws":
         """Walkers begin at the `last` draws and at `starts`, which are good for certain."""
-        share, last = 0.5 if target.costly else 1.0, last or cls(starts, starts, starts)
+        share, last = (
+            0.5 if target.costly or target.guide else 1.0,
+            last or cls(starts, starts, starts),
+        )
         first = np.vstack([rng.permutation(x)[: MCMC.QUICK_WALKERS] for x in (last.wide, starts)])
-        walkers = Population(target, first, rng, int(share * MCMC.QUICK_WALKERS))
+        walkers = walkers_on(target, first, rng, int(share * MCMC.QUICK_WALKERS))
         walkers.settle(wide_temperature(starts.shape[1]), MCMC.WIDE_PATIENCE)
         wide = walkers.draw(int(share * MCMC.WIDE_POINTS))
         walkers.settle(patience=MCMC.CORE_PATIENCE)
         core = walkers.draw(int(share * MCMC.CORE_POINTS))
+        if target.guide:
+            # In so many dimensions, a few hot points would find no other mode.
+            return cls(core, _trimmed(wide, core, target), wide[-MCMC.HOT_WALKERS :])
         heated = Population(
             target, np.vstack([last.hot, wide[-MCMC.HOT_WALKERS :]]), rng, MCMC.HOT_WALKERS
         )

@@ -1,5 +1,6 @@
 """Many Metropolis walkers on a vectorised density, with proposals learnt from all of them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
+from cobaya_dali.posterior.guide import Guide
 from cobaya_dali.posterior.mixture import Mixture
 from cobaya_dali.posterior.natural import Natural
 from cobaya_dali.posterior.tails import hidden_shifts, past_ends
@@ -19,11 +21,15 @@ QUIET: Any = {"all": "ignore"}
 
 @dataclass(frozen=True)
 class Target:
-    """A log-posterior, and its prior's `natural` coordinates. A `costly` one gets fewer walkers."""
+    """A log-posterior, and its prior's `natural` coordinates. A `costly` one gets fewer walkers.
+
+    One that has a `guide` is sampled with its gradient.
+    """
 
     logpost: Density
     natural: Natural | None = None
     costly: bool = False
+    guide: Guide | None = None
 
     @classmethod
     def of_height(cls, height: Density, natural: Natural) -> "Target":
@@ -47,12 +53,11 @@ class Target:
         return self.natural.back(flat)[0].reshape(y.shape) if self.natural else y
 
 
-class Population:
+class Walkers(ABC):
     """`size` walkers on `target`, spread from the points `start`."""
 
     def __init__(self, target: Target, start: Array, rng: np.random.Generator, size: int) -> None:
         self.target, self._rng = target, rng
-        size = max(size, 12 * start.shape[1])
         y = target.to_natural(rng.permutation(start)[: 2 * size])
         values = target.in_natural(y)
         if 0 < len(np.unique(y[np.isfinite(values)], axis=0)) <= start.shape[1]:
@@ -68,28 +73,67 @@ class Population:
             )
         chosen = np.resize(alive, size)
         self._y, self._values = y[chosen], values[chosen]
-        self._temperature, self._components, self.acceptance = 1.0, 1, 1.0
-        self._share, self._is_thin = 0.5, False
-        self._seen = np.empty((0, start.shape[1] + 1))
+        self._temperature, self.acceptance = 1.0, 1.0
 
     @property
     def points(self) -> Array:
         return self.target.from_natural(self._y)
 
+    @abstractmethod
     def settle(self, temperature: float = 1.0, patience: int = 30) -> None:
         """Burn in and adapt the proposals, until the walkers' spread stops changing."""
+
+    @abstractmethod
+    def adapt(self, y: Array, values: Array, *, patch: bool = False) -> None:
+        """Learn from steps of the walkers. To `patch` is to cover thin tails too, at a cost."""
+
+    @abstractmethod
+    def steps(self, count: int) -> tuple[Array, Array]:
+        """The walkers' natural coordinates (count, N, p) and log-densities after each step."""
+
+    def log_density(self, points: Array) -> Array:
+        """That which they sample at their temperature, up to a constant."""
+        heights = self.target.height(points)
+        return heights / self._temperature - (heights - self.target.logpost(points))
+
+    def spread(self) -> None:
+        """Settle for a long chain."""
+        self.settle()
+
+    def ends_early(self, y: Array, values: Array) -> bool:
+        """Whether the steps stop short of where the density goes."""
+        return False
+
+    def beyond(self, y: Array, least: float) -> Array:
+        """Where the density is still high, past ends of `y` that may hide a shift of `least`."""
+        lowest = float(np.quantile(self._values, MCMC.CONTOUR))
+        return past_ends(self.target.in_natural, y, lowest, least, self._rng)
+
+    def draw(self, count: int) -> Array:
+        """About `count` points. Successive ones are correlated."""
+        y, _ = self.steps(-(-count // len(self._y)))
+        return self.target.from_natural(y).reshape(-1, y.shape[-1])
+
+
+class Population(Walkers):
+    def __init__(self, target: Target, start: Array, rng: np.random.Generator, size: int) -> None:
+        super().__init__(target, start, rng, max(size, 12 * start.shape[1]))
+        self._components, self._share, self._is_thin = 1, 0.5, False
+        self._seen = np.empty((0, start.shape[1] + 1))
+
+    def settle(self, temperature: float = 1.0, patience: int = 30) -> None:
         if temperature < self._temperature:
             self._cool(temperature)
         self._temperature = temperature
         self._drop_strays()
         self.adapt(self._y[None], self._values[None])
-        previous = _summary(self._y[None], self._values[None])
+        previous = summary_of(self._y[None], self._values[None])
         growths = 0
         while patience > 0:
             y, values = (part[MCMC.STRETCH // 3 :] for part in self.steps(MCMC.STRETCH))
             strays = self._drop_strays()
             self.adapt(*((self._y[None], self._values[None]) if strays else (y, values)))
-            now = _summary(y, values)
+            now = summary_of(y, values)
             change = (np.abs(now - previous) / now[1]).max() * np.sqrt(len(self._y))
             if growths < MCMC.MOST_GROWTHS * (temperature >= 1) and self.ends_early(y, values):
                 # The two ways to straighten suit different ridges, so they take turns.
@@ -115,11 +159,6 @@ class Population:
             rows = self._rng.permutation(len(self._y))[: len(beyond)]
             self._y[rows], self._values[rows] = beyond, self.target.in_natural(beyond)
             self.settle()
-
-    def beyond(self, y: Array, least: float) -> Array:
-        """Where the density is still high, past ends of `y` that may hide a shift of `least`."""
-        lowest = float(np.quantile(self._values, MCMC.CONTOUR))
-        return past_ends(self.target.in_natural, y, lowest, least, self._rng)
 
     @np.errstate(**QUIET)
     def ends_early(self, y: Array, values: Array) -> bool:
@@ -158,7 +197,6 @@ class Population:
 
     @np.errstate(**QUIET)
     def adapt(self, y: Array, values: Array, *, patch: bool = False) -> None:
-        """Learn from steps of the walkers. To `patch` is to cover thin tails too, at a cost."""
         dimension = y.shape[-1]
         rows = np.dstack([y, values]).reshape(-1, dimension + 1)
         rows = rows[self._rng.permutation(len(rows))[: max(MCMC.REMEMBERED, 40 * dimension**2)]]
@@ -188,7 +226,6 @@ class Population:
 
     @np.errstate(**QUIET)
     def steps(self, count: int) -> tuple[Array, Array]:
-        """The walkers' natural coordinates (count, N, p) and log-densities after each step."""
         rng, mixture, size = self._rng, self._mixture, len(self._y)
         chain, heights = np.empty((count, *self._y.shape)), np.empty((count, size))
         z = self._map(self._y)
@@ -232,11 +269,6 @@ class Population:
         )
         return lengths * (one - other + 0.1 * rng.standard_normal((count, dimension)))
 
-    def draw(self, count: int) -> Array:
-        """About `count` points. Successive ones are correlated."""
-        y, _ = self.steps(-(-count // len(self._y)))
-        return self.target.from_natural(y).reshape(-1, y.shape[-1])
-
     def _drop_strays(self) -> bool:
         source = without_strays(self._values / self._temperature, self._y.shape[1], self._rng)
         self._y, self._values = self._y[source], self._values[source]
@@ -246,25 +278,16 @@ class Population:
 def without_strays(heights: Array, dimension: int, rng: np.random.Generator) -> Array:
     """Each walker's own index, or another's if it is stuck far below any typical point."""
     # Measuring from this rank leaves enough walkers to span every direction.
-    high = np.sort(heights)[-max(4 * dimension, len(heights) // 20)]
+    high = np.sort(heights)[-max(min(4 * dimension, len(heights) // 2), len(heights) // 20)]
     stray = high - heights > MCMC.STRAY_DEPTH + MCMC.STRAY_DEPTH_EACH * dimension
     source = np.arange(len(heights))
     source[stray] = rng.choice(source[~stray], stray.sum())
     return source
 
 
-def _summary(y: Array, values: Array) -> Array:
+def summary_of(y: Array, values: Array) -> Array:
     both = np.dstack([y, values])
     return np.array([both.mean(axis=(0, 1)), both.std(axis=(0, 1)) + 1e-300])
-
-
-def peak_of(logpost: Density, sample: Array, rng: np.random.Generator) -> Array:
-    """The highest point, by cooling walkers from `sample`. Walls and ridges are no obstacle."""
-    walkers = Population(Target(logpost), sample, rng, 100)
-    for temperature in MCMC.COOLING:
-        walkers.settle(temperature, patience=4)
-    points = np.vstack([walkers.points, walkers.points.mean(axis=0)])
-    return points[logpost(points).argmax()]
 
 
 def scatter_about(

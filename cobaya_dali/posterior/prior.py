@@ -48,7 +48,8 @@ class Prior:
         self.periods = np.where(periodic, self.upper - self.lower, 0.0)
         flat = np.array([pdf.dist.name == "uniform" for pdf in self.pdfs])
         self._flat_logpdf = -np.log((self.upper - self.lower)[flat]).sum()
-        self._shaped = {int(j): _quick_logpdf(self.pdfs[j]) for j in np.flatnonzero(~flat)}
+        # The log-density of each parameter whose prior is not flat.
+        self.shaped = {int(j): _quick_logpdf(self.pdfs[j]) for j in np.flatnonzero(~flat)}
         self._inside: Callable[[Array], Array] | None = None
         self._functions: dict[tuple[str, str], PointFunction] = {}
         self._external = [
@@ -61,7 +62,7 @@ class Prior:
 
     @property
     def is_flat(self) -> bool:
-        return not (self._shaped or self._external)
+        return not (self.shaped or self._external)
 
     @property
     def largest_scales(self) -> Array:
@@ -130,7 +131,7 @@ class Prior:
     def parts(self, points: Array) -> list[Array]:
         """At points within the bounds: the parameters' own log-prior, then each external one."""
         own, points = np.full(len(points), self._flat_logpdf), self.wrapped(points)
-        for index, logpdf in self._shaped.items():
+        for index, logpdf in self.shaped.items():
             own += logpdf(points[:, index])
         return [own, *(self._apply(function, points, {}) for function in self._external)]
 

@@ -1,13 +1,14 @@
 """A chain of a vectorised density: its stopping rule, and its own error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.assessment import DEFAULT_ACCURACY
-from cobaya_dali.posterior.population import Population, Target
+from cobaya_dali.posterior.hamiltonian import walkers_on
+from cobaya_dali.posterior.population import Target, Walkers
 from cobaya_dali.posterior.quantiles import LEVELS
 from cobaya_dali.posterior.tails import hidden_shifts
 from cobaya_dali.progress import Progress
@@ -38,7 +39,7 @@ class ChainLength:
         self, target: Target, start: Array, rng: np.random.Generator, *, settled: bool
     ) -> Chain:
         finer = float(np.clip(DEFAULT_ACCURACY / self.accuracy, 1, MCMC.FINEST)) ** 2
-        usual = int((1 if target.costly else 2) * MCMC.DEFAULT_ESS * finer)
+        usual = int((1 if target.costly or target.guide else 2) * MCMC.DEFAULT_ESS * finer)
         chain = sample(target, start, self.ess or usual, rng, settled=settled)
         excess = chain.error / max(self.accuracy, DEFAULT_ACCURACY / MCMC.FINEST)
         # A chain that fell short of its size is slow, and a second one would fall short too.
@@ -65,14 +66,19 @@ def sample(
                 MCMC.MOST_WALKERS[0 if target.costly else 1],
             )
         )
-        walkers = Population(target, start, rng, size)
+        walkers = walkers_on(target, start, rng, size)
         for temperature in (wide_temperature(start.shape[1]),) if settled else MCMC.HOT:
             walkers.settle(temperature, patience=3 if settled else 15)
         walkers.spread()
-        return run(walkers, ess)
+        chain = run(walkers, ess)
+    if chain.converged or not target.guide:
+        return chain
+    # No trajectory crosses the gap between two modes, and the population's jumps do.
+    other = sample(replace(target, guide=None), chain.points, ess, rng, settled=True)
+    return min(chain, other, key=lambda one: one.error)
 
 
-def run(walkers: Population, ess: int) -> Chain:
+def run(walkers: Walkers, ess: int) -> Chain:
     """Run settled walkers until the effective sample size is `ess`, or they are found too slow."""
     y, values = walkers.steps(4)
     with Progress("Sampling", ess, "samples") as bar:
@@ -104,7 +110,7 @@ def run(walkers: Population, ess: int) -> Chain:
     return Chain(kept, steps * size / tau, converged, error)
 
 
-def _missing_tail(walkers: Population, y: Array) -> float:
+def _missing_tail(walkers: Walkers, y: Array) -> float:
     """The shift, in σ, from tails in which the steps `y` stop while the density is still high."""
     y = y[:: y[..., 0].size // MCMC.TAIL_POINTS + 1].reshape(-1, y.shape[-1])
     if not len(beyond := walkers.beyond(y, MCMC.LEAST_TAIL)):
@@ -129,7 +135,9 @@ def time_between_walkers(chain: Array) -> float:
 
 def _own_error(points: Array) -> float:
     """The largest standard error of a quantile, or its drift if that is more, in σ."""
-    points = points[:: len(points) // 64 + 1]
+    points = points[
+        :: len(points) // max(MCMC.ERROR_STEPS, MCMC.ERROR_POINTS // points.shape[1]) + 1
+    ]
 
     def quantiles(parts: list[Array]) -> Array:
         flat = (part.reshape(-1, part.shape[-1]) for part in parts)

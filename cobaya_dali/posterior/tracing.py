@@ -6,8 +6,9 @@ import numpy as np
 
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
+from cobaya_dali.posterior.hamiltonian import peak_of
 from cobaya_dali.posterior.peak import curvature_at, slope_at, widths_at
-from cobaya_dali.posterior.population import Population, Target, peak_of
+from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.quantiles import shortest_width
 from cobaya_dali.tuning import Maximisation
@@ -57,7 +58,7 @@ class Maximum:
         walkers.settle(Maximisation.WARM, patience=6)
         cloud = walkers.points
         point = _by_newton(density, cloud)
-        return cls(peak_of(density, cloud, rng) if point is None else point, cloud)
+        return cls(peak_of(Target(density), cloud, rng) if point is None else point, cloud)
 
 
 def _by_newton(density: Density, cloud: Array) -> Array | None:

@@ -15,8 +15,8 @@ from cobaya_dali.fit.fitter import Fit
 from cobaya_dali.fit.terms import Terms
 from cobaya_dali.model.models import params_of
 from cobaya_dali.posterior.false_modes import fenced_if_needed
+from cobaya_dali.posterior.hamiltonian import peak_of
 from cobaya_dali.posterior.peak import convex_part, widths_at
-from cobaya_dali.posterior.population import peak_of
 from cobaya_dali.results.job import Job
 from cobaya_dali.seeds import Seed
 from cobaya_dali.tuning import Resources
@@ -34,7 +34,7 @@ def assembled(
 ) -> Surrogate:
     """About `centre`, or else the peak. It has `derived` ones beside those of its terms."""
     plan, fit, prior, draws = job.plan, state.fit, state.data.prior, state.sample.draws.core
-    centre = peak_of(fit.target.logpost, draws, seed.rng("peak")) if centre is None else centre
+    centre = peak_of(fit.target, draws, seed.rng("peak")) if centre is None else centre
     # A chosen order or form asks for that series alone, so cheap likelihoods stay outside.
     left = [name for name in plan.cheap if plan.options.is_fixed and not plan.nested]
     held = [fit.terms] if left else fit.stages

@@ -65,7 +65,9 @@ class Job:
             served = replace(served, form="auto")
         if not plan.on_runs:
             return DirectFitter(direct, prior)
-        return TwoStageFitter(objective, self.runs(prior), direct, served, scales, self.length)
+        runs = self.runs(prior).structured(centre, scales, self.seed.rng("structure"))
+        served = replace(served, blocks=runs.structure.blocks)
+        return TwoStageFitter(objective, runs, direct, served, scales, self.length)
 
     def renewed(self, objective: Objective) -> Objective:
         """The default budget is that of one mode, and `max_calls` that of them all."""

@@ -26,6 +26,7 @@ from cobaya_dali.fit.training import Training
 from cobaya_dali.loop import State
 from cobaya_dali.optimize.peak import Optimiser, Peak
 from cobaya_dali.posterior.draws import Draws
+from cobaya_dali.posterior.guide import Guide
 from cobaya_dali.posterior.population import Target, scatter_about
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.sampling import Chain
@@ -121,10 +122,7 @@ def _learnt(
     """The loop, from the optimiser's own model of the posterior as a first guess."""
     prior, options, top = objective.prior, job.options, objective.call_of(peak.call.answer)
 
-    def height(points: Array) -> Array:
-        return np.where(prior.allows(points), peak.quadratic.height(points), -np.inf)
-
-    guess, rng = Target.of_height(height, prior.natural), seed.rng("guess")
+    guess, rng = _first_guess(peak, prior), seed.rng("guess")
     draws = Draws.of(
         guess, scatter_about(top.point, peak.scales / 2, guess.logpost, rng), None, rng
     )
@@ -139,6 +137,18 @@ def _learnt(
     calls = objective.seen(list(dict.fromkeys(earlier)))
     state = primed(fitter, goal, state, calls, seed / "earlier", may_test=are_own)
     return goal, learn_posterior(objective, fitter, goal, state, seed)
+
+
+def _first_guess(peak: Peak, prior: Prior) -> Target:
+    """The optimiser's own model; or in many parameters its Gaussian part, which can guide."""
+    gaussian = peak.quadratic.gaussian()
+    if guide := Guide.of([gaussian], prior, shaped=False):
+        return Target(lambda x: prior.support(x) - gaussian.chi2(x) / 2, prior.natural, guide=guide)
+
+    def height(points: Array) -> Array:
+        return np.where(prior.allows(points), peak.quadratic.height(points), -np.inf)
+
+    return Target.of_height(height, prior.natural)
 
 
 def taylor_mode(job: Job, objective: Objective, first: Call) -> FittedMode:
