@@ -29,6 +29,10 @@ class Planning:
     # A component is run about so many times for each exact call if it is not expanded.
     RUNS_PER_CALL = 20
 
+    # --- theories/recorder.py
+    # A parameter is moved by this share of itself, to see whether a question to a theory follows.
+    NUDGE = 1e-6
+
     # --- model/start.py
     # Starts that are tried near `ref`, and again over the prior, before a model counts as broken.
     START_ATTEMPTS = 20

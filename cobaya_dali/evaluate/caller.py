@@ -20,7 +20,7 @@ from cobaya_dali.evaluate.answers import answers_in, nudged
 from cobaya_dali.files.store import Record
 from cobaya_dali.likelihoods.adapters import Adapter, OwnMoments, adapter_for
 from cobaya_dali.likelihoods.moments import observed_in, observed_record
-from cobaya_dali.model.internals import state_of
+from cobaya_dali.model.internals import set_state, state_of
 from cobaya_dali.model.models import forecasts, prior_of
 from cobaya_dali.model.running import Outcome, Runner, reason_for
 from cobaya_dali.model.wiring import Wiring
@@ -150,9 +150,9 @@ class Caller:
                     with runner.quietly(), np.errstate(all="ignore"):
                         inputs = runner.inputs_at(point)
                         if theory and vectors is not None:
-                            theory.hold(vectors[index])
+                            self._hold(theory, vectors[index], inputs)
                         elif theory and service.predict:
-                            theory.hold(service.predict(point, inputs))
+                            self._hold(theory, service.predict(point, inputs), inputs)
                         adapted = () if brief else service.adapted
                         record = self._evaluate(inputs, self._served, adapted, first)[1]
                 except Exception as error:
@@ -167,13 +167,22 @@ class Caller:
                 records.append(record | self._closing(time.perf_counter() - started))
         return records
 
+    def _hold(self, theory: ExpandedTheory, vector: Array, inputs: Mapping[str, Any]) -> None:
+        theory.hold(vector)
+        for name, state in theory.states().items():
+            real = self.model.theory[name]
+            own = {key: inputs[key] for key in real.input_params}
+            derived = {key: theory.get_param(key) for key in real.output_params}
+            set_state(real, state | {"params": own, "derived": derived})
+
     @contextmanager
     def _serving(self) -> Iterator[None]:
         wiring = self._wiring
         theory = self._theory
         known = self.model.provider.requirement_providers
         inside = wiring.components(theory.products.held["theories"]) if theory else []
-        names = [name for name in known if wiring.suppliers.get(name) in inside]
+        live = theory.products.held.get("live", ()) if theory else ()
+        names = [n for n in known if wiring.suppliers.get(n) in inside and n not in live]
         try:
             with providing(self._runner, dict.fromkeys(names, theory and theory.get_provider())):
                 yield
@@ -217,10 +226,12 @@ class Caller:
             record |= observed_record(name, likelihood.observed)
         if recorder is None:
             return record
-        seconds, opaque = self._costs(outcome, inputs, recorder), recorder.opaque()
+        seconds, stuck = self._costs(outcome, inputs, recorder), recorder.find_live(inputs)
+        opaque = recorder.opaque()
         chosen = self._expand if isinstance(self._expand, Sequence) else None
-        if theories := theories_to_expand(self._wiring, seconds, opaque, chosen):
+        if theories := theories_to_expand(self._wiring, seconds, opaque, chosen, stuck):
             record |= recorder.describe(theories, opaque)
+        record |= {"stuck": np.array(stuck)} if stuck else {}
         return record | {"costs": np.array(as_json(seconds))}
 
     def _costs(

@@ -79,6 +79,7 @@ class Plan:
         self.unadapted, self.unserved = unadapted, unserved
         self.held = held = held_in(shared)
         self.costs: dict[str, float] = json.loads(str(shared.get("costs", "{}")))
+        self._stuck: list[str] = shared["stuck"].tolist() if "stuck" in shared else []
         self.theories: list[str] = held["theories"] if held else []
         names = [n for n in model.likelihood if self.wiring.components([n])] or [*model.likelihood]
         self._adapted = [
@@ -202,8 +203,16 @@ class Plan:
         return options.max_calls or (default if options.refine else None)
 
     def in_words(self, workers: int) -> Iterator[str]:
+        for name in self._stuck:
+            yield (
+                f"{name} is not expanded: its getter takes nuisance parameters, and its state holds "
+                "more than arrays. Keep only arrays in `state`, or return them from a getter that "
+                "takes no parameter."
+            )
         if self.nested:
             yield f"Expanding the products of {', '.join(self.theories)}, as {self.why}."
+            if states := self.held and self.held.get("states"):
+                yield f"The getters of {', '.join(states)} take parameters, and run on its expanded state."
             if kept := [name for name in self.wiring.theories if name in self.running]:
                 cost = _duration(self._seconds(kept))
                 yield f"{', '.join(kept)} takes {cost}, and is not expanded."

@@ -180,7 +180,8 @@ class Runs:
                 raise Replan(
                     f"On a call's own recorded products {', '.join(names)} "
                     f"{by if np.isfinite(found).all() else 'fails'}, so it takes more from the "
-                    "theory than is recorded, and is fitted on exact calls",
+                    "theory than is recorded, and is fitted on exact calls. To spare those, let "
+                    "the theory keep all its results as arrays in `state`",
                     unserved=names,
                 )
 

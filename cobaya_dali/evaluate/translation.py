@@ -80,6 +80,8 @@ class Translation:
 
 def _lacking(theirs: Mapping[str, Any], ours: Mapping[str, Any], plan: Plan) -> list[str]:
     lacking = [name for name in ours["derived"] if name not in theirs["derived"]]
+    states = ours.get("states", {}).items()
+    lacking += [f"the state of {n}" for n, own in states if theirs.get("states", {}).get(n) != own]
     lacking += [key for key in ours["answers"] if key not in theirs["answers"]]
     lacking += [
         f"{name} as it is asked for now"

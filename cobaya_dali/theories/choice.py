@@ -16,11 +16,13 @@ def theories_to_expand(
     seconds: Mapping[str, float],
     opaque: Mapping[str, Sequence[str]],
     chosen: Sequence[str] | None,
+    stuck: Sequence[str] = (),
 ) -> list[str]:
     """The `chosen` theories, or else the slow ones and those that bring no parameter of their own.
 
     Whatever they rest on is expanded with them. So is a theory that takes from them something
-    that is no array; `opaque` lists for each component whom it takes such things from.
+    that is no array; `opaque` lists for each component whom it takes such things from. One that is
+    `stuck` cannot be expanded, so what it rests on is.
     """
     running = [name for name in wiring.theories if wiring.components([name])]
     slowest = max((seconds.get(name, 0.0) for name in running), default=0.0)
@@ -40,4 +42,4 @@ def theories_to_expand(
     for _ in running:
         expanded |= wiring.upstream(expanded) & set(running)
         expanded |= {name for name in running if expanded & set(opaque.get(name, ()))}
-    return [name for name in running if name in expanded]
+    return [n for n in running if n in expanded and not {n, *wiring.upstream([n])} & set(stuck)]

@@ -99,6 +99,11 @@ class ExpandedTheory(BoltzmannBase):
         """Answer from `vector`, outside any model."""
         set_state(self, {"vector": vector})
 
+    def states(self) -> dict[str, dict[str, Any]]:
+        """Those of the real theories whose getters stay live."""
+        plans = self.products.held.get("states", {})
+        return {name: restore(plan, self._array) for name, plan in plans.items()}
+
     def arrays(self) -> dict[str, Array]:
         return {key: self._array(key) for key in self._slices}
 

@@ -18,6 +18,10 @@ from cobaya_dali.model.running import Runner
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.theories import boltzmann
 from cobaya_dali.theories.nested import NoArray, as_json, flatten, is_value, signature
+from cobaya_dali.tuning import Planning
+
+# What Cobaya itself keeps in a component's state.
+BOOKKEEPING = ("params", "dependency_params", "derived")
 
 
 class Unrecordable(Exception):
@@ -66,6 +70,8 @@ class Recorder:
         self.waited: dict[tuple[str, str], float] = defaultdict(float)
         self.held: dict[str, Any] | None = None
         self._layout: dict[str, list[int]] = {}
+        # Products whose getters take nuisance parameters. They stay live, on an expanded state.
+        self._live: set[str] = set()
         model, known = runner.model, runner.model.provider.requirement_providers
         self._listeners = {
             name: _Listener(self, name, known[name])
@@ -100,7 +106,42 @@ class Recorder:
         assert self.held is not None
         inside, supplier = self.held["theories"], self._wiring.suppliers[product]
         served = asker not in inside and asker not in self.held.get("unserved", ())
-        return served and self._wiring.name_of(supplier) in inside
+        is_recorded = product not in self.held.get("live", ())
+        return served and is_recorded and self._wiring.name_of(supplier) in inside
+
+    def find_live(self, inputs: Mapping[str, Any]) -> list[str]:
+        """After the first call: see which questions change with parameters of those who ask them.
+
+        Returns the theories that are asked such questions and keep more than arrays in their state.
+        """
+        wiring, runner, stuck = self._wiring, self._runner, []
+        asked = {k: q for k, q in self._questions.items() if not q.key.endswith("()")}
+        for name in {wiring.name_of(wiring.suppliers[q.product]) for q in asked.values()}:
+            askers = {q.asker for q in asked.values()} - {name, *wiring.upstream([name])}
+            again = (askers | wiring.upstream(askers)) - {name, *wiring.upstream([name])}
+            own = set(wiring.varied_inputs(again)) - set(wiring.inputs([name]))
+            if not own or wiring.is_code(name) or any(map(wiring.is_code, again)):
+                continue
+            before, waited = dict(self._questions), self.waited.copy()
+            moved = {p: np.add(inputs[p], Planning.NUDGE * (np.abs(inputs[p]) + 1e-3)) for p in own}
+            for values in ({**inputs, **moved}, dict(inputs)):
+                runner.model.provider.set_current_input_params(values)
+                runner.run(values, wiring.components(again))
+            new = {q.product for k, q in self._questions.items() if k not in before}
+            self._questions, self.waited = before, waited
+            live = {product for product in new if wiring.name_of(wiring.suppliers[product]) == name}
+            try:
+                self._state_of(name, {}) if live else None
+                self._live |= live
+            except NoArray:
+                stuck.append(name)
+        self._questions = {k: q for k, q in self._questions.items() if q.product not in self._live}
+        return sorted(stuck)
+
+    def _state_of(self, name: str, arrays: dict[str, Array]) -> Any:
+        state = self._runner.model.theory[name].current_state
+        own = {key: value for key, value in state.items() if key not in BOOKKEEPING}
+        return flatten(own, f"state of {name}", arrays)
 
     def opaque(self) -> dict[str, list[str]]:
         """After the first call: for each component, the theories it trades objects with."""
@@ -132,6 +173,9 @@ class Recorder:
                 {str(n) for c in inside for n in np.ravel(getattr(c, "provides", None) or [])}
             ),
         }
+        if live := sorted(product for product in self._live if wiring.suppliers[product] in inside):
+            names = sorted({wiring.name_of(wiring.suppliers[product]) for product in live})
+            held |= {"live": live, "states": {name: self._state_of(name, {}) for name in names}}
         self.held = held
         self._questions = {
             k: q for k, q in self._questions.items() if self._is_outer(q.asker, q.product)
@@ -175,6 +219,9 @@ class Recorder:
             name = key.partition("|")[0]
             supplier = suppliers.get(name) or suppliers["Pk_interpolator"]
             arrays |= boltzmann.read_products(supplier, {key: options})
+        for name, plan in self.held.get("states", {}).items():
+            if as_json(self._state_of(name, arrays)) != as_json(plan):
+                raise Unrecordable(f"the state of {name} holds other things from call to call")
         asks = {question.key: question.ask for question in self._questions.values()}
         return arrays, {key: flatten(ask(), key, arrays) for key, ask in sorted(asks.items())}
 
