@@ -171,10 +171,6 @@ class TrustRegion:
     # -2 ln (prior odds) against a noisy model, and against each decade away from USUAL_LENGTH.
     NOISE_COST, LENGTH_COST, USUAL_LENGTH = 4.0, 0.7, 100.0
 
-    # --- optimize/differenced.py
-    # A difference is taken over this share of a step that changes χ² by 1: far above any rounding.
-    DIFFERENCE = 0.3
-
     # --- optimize/emulated.py
     # From so many parameters, runs are differenced; and a step may then make so many such models.
     MANY_PARAMETERS, DIFFERENCED_MODELS = 10, 15

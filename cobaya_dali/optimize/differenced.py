@@ -37,7 +37,8 @@ class DifferencedModel(LocalModel):
         surface, columns = replace(surface, likelihoods=likelihoods), likelihoods.columns
         objective, count = surface.objective, len(columns)
         scales = np.minimum(scales, objective.prior.largest_scales)
-        steps = TrustRegion.DIFFERENCE * np.diag(scales)[columns]
+        # Steps that change χ² by 1 stand out from rounding, even in single precision.
+        steps = np.diag(scales)[columns]
         probes = neighbours(objective, centre, steps, likelihoods.has_black_box)
         # Where a run fails, the model sees no slope.
         probes = [centre if call.failure else call for call in probes]

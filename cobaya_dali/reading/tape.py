@@ -31,7 +31,7 @@ _NOTED = {
     "abs": ["abs", "absolute", "fabs"],
     "T": ["transpose"],
     "same": [
-        *("float", "float64", "item", "real", "copy", "astype", "array", "asarray"),
+        *("float", "float64", "float32", "item", "real", "copy", "astype", "array", "asarray"),
         *("squeeze", "ravel", "flatten", "reshape", "atleast_1d", "atleast_2d"),
     ],
     **{name: [name] for name in ("square", "mean", "where", "norm", "einsum", "multi_dot")},
