@@ -63,7 +63,7 @@ class Affine:
         """The same map, repeating with the parameters' `periods` (0 for none) from `starts`."""
         count = len(periods)
         warp = self.warp or Warp(Affine.picking(np.arange(count), count), np.ones(count))
-        cycles = np.array([starts, periods]) @ (warp.pick.matrix != 0)
+        cycles = np.array([np.where(periods, starts, 0), periods]) @ (warp.pick.matrix != 0)
         return replace(self, warp=replace(warp, cycles=cycles))
 
 

@@ -114,3 +114,11 @@ def test_only_a_density_that_differs_between_the_seams_is_cut():
     assert cut_by_seams(prior.wrapped(ridge), wound, prior).shift == 0
     cut = cut_by_seams(ridge[prior.allows(ridge)], unwound, prior)
     assert cut.shift > 0.15 and np.median(wound(cut.across)) > -10
+
+
+def test_a_period_beside_a_prior_without_bounds():
+    params = {"a": {"prior": [0, 2 * np.pi], "periodic": True, "ref": 1}}
+    params["b"] = {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "ref": 0}
+    like = "lambda a, b: 20 * np.cos(a - 1) - 3 * b**2"
+    surrogate = build({"likelihood": {"like": like}, "params": params})
+    assert surrogate.loglike([1 + 2 * np.pi, 0.2]) == pytest.approx(19.88, abs=0.05)
