@@ -84,7 +84,10 @@ def next_start(
         factors = promise(starts.waiting, starts.used) if starts.waiting else np.empty(0)
         waiting = [call for call, factor in zip(starts.waiting, factors, strict=True) if factor]
         if waiting:
-            ranks = np.linspace(1, Multistart.LOWEST_PROMISE, len(waiting))
+            # The highest calls tend to lie between modes, from where a step may land in any. So
+            # height has its say in every other start only.
+            lowest = 1 if len(starts.used) % 2 else Multistart.LOWEST_PROMISE
+            ranks = np.linspace(1, lowest, len(waiting))
             start = waiting.pop(int(np.argmax(ranks * factors[factors > 0])))
             return start, replace(starts, waiting=tuple(waiting), used=(*starts.used, start))
         if not starts.draws or objective.remaining < starts.size:
