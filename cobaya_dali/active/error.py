@@ -106,13 +106,20 @@ def grounds_of(
 
 
 def _unsettled(last: Check, estimates: Sequence[Estimate]) -> float:
-    """The fit's error, but at least 1.5 l; if that is poor, averaged with the round before's."""
+    """The fit's error, but at least 1.5 l.
+
+    If that is poor, or the last round was, it is averaged with the error before that round.
+    """
     error = estimates[-1].shifts[Code.FIT_ERROR]
     if last.leave_one_out and not last.scatter:
         error = min(max(error, Estimation.MARKUP * last.leave_one_out.shift), UNKNOWN)
-    if len(estimates) > 1 and (error > RELIABLE_ERROR or estimates[-1].misfit > RELIABLE_MISFIT):
-        before = min(estimates[-2].shifts[Code.FIT_ERROR], MEASURED_ERROR)
-        error = max(error, float(np.sqrt(error * before)))
+    now = estimates[-1]
+    before = [one.shifts[Code.FIT_ERROR] for one in estimates[-2:-1]]
+    if not (error > RELIABLE_ERROR or now.misfit > RELIABLE_MISFIT):
+        before = []
+    before += [now.hold_out] * (now.hold_out > Estimation.UPSET)
+    if before:
+        error = max(error, float(np.sqrt(error * min(max(before), MEASURED_ERROR))))
     return error
 
 
