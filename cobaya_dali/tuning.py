@@ -544,6 +544,9 @@ class Covering:
     PLACES = np.array([0.5, 0.2, 0.9])
     # That way is at most so many σ long, since the fit drifts off the ridge as it extrapolates.
     FURTHEST = 2.0
+    # An end is unsure where the fit's standard error is so many times its noise, which calls there
+    # would mend, and so large in χ². The true error there can be ten times that.
+    UNSURE_LEVERAGE, UNSURE_CHI2 = 3.0, 0.1
 
     # --- posterior/tails.py
     # A tail's trend is taken between these quantiles, far enough out to matter and still well
@@ -618,6 +621,8 @@ class Estimation:
     # This share of the leave-one-out error is a floor, since a small round can miss a step that
     # earlier calls have met.
     LEFT_OUT_FLOOR = 0.85
+    # A last round that is off by so many σ was drawn from another posterior than the final one.
+    UPSET = 1.0
     # An exact call may be better than the fit says by so much in χ², and by so many times the
     # noise.
     BEATEN, BEATEN_NOISES = 1.0, 3.0

@@ -1,7 +1,8 @@
-"""Whether the fall that is forced on a fit beyond its calls cuts off a tail of the posterior.
+"""Whether a fit to ln L cuts off a tail of the posterior, just beyond its calls.
 
-Calls are drawn from the surrogate, so they agree with it up to that fall, and never land behind it.
-On a thin curved ridge it is a cliff, which even a tempered sample does not pass.
+Calls are drawn from the surrogate, so they agree with it up to such an end, and never land behind
+it. On a thin curved ridge it is a cliff, which even a tempered sample does not pass. It comes from
+the fall that is forced on the fit, or from the polynomial itself, which drifts off the ridge.
 """
 
 from dataclasses import replace
@@ -44,3 +45,16 @@ def truncated_tails(
         wanted = Covering.PLACES * min(past.max(), Covering.FURTHEST)
         tests.append(beyond[np.abs(past - wanted[:, None]).argmin(axis=1)])
     return Cut(np.vstack(tests), float(shifts.max()))
+
+
+def unsure_ends(sample: Array, leverage: Density, noise: float) -> Cut:
+    """Where `sample` ends abruptly, and the fit's error, `leverage` × `noise` in χ², is large."""
+    shifts, tests, worst = hidden_shifts(sample), [sample[:0]], 0.0
+    for end in np.argsort(-shifts)[: np.count_nonzero(shifts > Covering.LEAST_SHIFT)]:
+        distinct = np.unique(sample, axis=0)
+        outermost = distinct[np.argsort(-distinct @ outwards(sample)[:, end])[: Covering.GROUP]]
+        typical = np.median(leverage(outermost))
+        if typical > Covering.UNSURE_LEVERAGE and typical * noise > Covering.UNSURE_CHI2:
+            tests.append(outermost[:: Covering.GROUP // len(Covering.PLACES) + 1])
+            worst = max(worst, float(shifts[end]))
+    return Cut(np.vstack(tests), worst)

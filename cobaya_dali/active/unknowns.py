@@ -10,7 +10,7 @@ import numpy as np
 
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.seams import Cut, cut_by_seams
-from cobaya_dali.active.truncation import truncated_tails
+from cobaya_dali.active.truncation import truncated_tails, unsure_ends
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import whitening
 from cobaya_dali.core.polynomial import Basis
@@ -39,7 +39,7 @@ class Posterior:
         core, cuts = draws.core, {Code.WALL: _cut_by_walls(fit, draws.core, data, rng)}
         if not fit.is_guess:
             cuts[Code.SEAM] = cut_by_seams(core, fit.height, data.prior)
-            cuts[Code.TAIL] = truncated_tails(core, fit.target, fit.terms.forced_fall, rng)
+            cuts[Code.TAIL] = _cut_tails(fit, draws, rng)
         return cls(draws, Cover.of(fit, core), cuts, _suspects(fit, draws))
 
 
@@ -51,6 +51,18 @@ def standard_errors(fit: Fit, draws: Draws, points: Array) -> Array:
         return 10 * Basis(frame, 2 if frame.inputs < 20 else 1).at(points)
     regression, variables = fit.weakest
     return regression.basis.at(variables(points)) @ regression.spread
+
+
+def _cut_tails(fit: Fit, draws: Draws, rng: np.random.Generator) -> Cut:
+    forced = truncated_tails(draws.core, fit.target, fit.terms.forced_fall, rng)
+    if forced.shift or not fit.terms.forced_fall or fit.weakest is None or fit.held_out is None:
+        return forced
+    training, left_out = fit.training, fit.weakest[0].leave_one_out
+    misses = 2 * (fit.held_out - training.heights) * left_out.weights
+    noise = np.sqrt(np.mean((misses**2 * np.abs(left_out.unexplained))[training.near]))
+    return unsure_ends(
+        draws.core, lambda x: np.linalg.norm(standard_errors(fit, draws, x), axis=1), float(noise)
+    )
 
 
 def _cut_by_walls(fit: Fit, core: Array, data: Data, rng: np.random.Generator) -> Cut:
