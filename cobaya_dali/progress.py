@@ -57,3 +57,10 @@ class Progress:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{float(f'{seconds:.2g}'):g} s" if seconds >= 0.1 else f"{1e3 * seconds:.2g} ms"

@@ -22,6 +22,9 @@ class Planning:
     ADAPTED_BUDGET, OPAQUE_BUDGET = 3, 8
     # A large `batch` still needs about this many rounds.
     BUDGET_ROUNDS = 10
+    # For the log's estimate: the runs come to so many first rounds of them, and fitting and sampling
+    # take so many seconds times the square of the parameters. Below the last it says nothing.
+    ROUNDS_OF_RUNS, OWN_SECONDS, WORTH_TELLING = 10, 0.08, 20.0
 
     # --- theories/choice.py
     # Below this many seconds a time is mostly chance, and must decide nothing.
@@ -432,6 +435,8 @@ class Emulation:
     # While the theory is still being learnt, terms need only say where the posterior is, to so many
     # σ.
     ROUGH_ACCURACY = 0.3
+    # Terms that end over three times further off than that would lead the theory's calls astray.
+    MISLEADING = 1.0
     # In the end their error is this share of the accuracy, which adds little in quadrature.
     FINAL_SHARE = 0.5
     # Runs for the rough and for the final terms: at least, and for each term of a quadratic.
@@ -840,8 +845,9 @@ class Importance:
     CORRECTION_SECONDS, CORRECTION_RUNS = 600.0, (3000, 14_000)
     # Weights fail if they leave less than this share of the runs.
     LEAST_EFFICIENCY = 0.3
-    # The real likelihoods are then sampled, if time allows: to this effective size, in about so
-    # many runs.
+    # The terms still guide the walkers if the weights leave this share.
+    GUIDING_EFFICIENCY = 0.01
+    # The real likelihoods are then sampled: to this effective size, in about so many runs.
     LIVE_ESS, LIVE_RUNS = 8000, 150_000
 
     # --- results/exact.py

@@ -4,6 +4,7 @@ The second stage is the loop again, on an objective of runs. That is the only re
 likelihoods that need no theory are fitted there too, so it also serves without an emulator.
 """
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.frames import Affine
 from cobaya_dali.core.limits import count_monomials
 from cobaya_dali.evaluate.objective import Objective
+from cobaya_dali.evaluate.plan import first_round
 from cobaya_dali.evaluate.runs import FromInputs, Runs
 from cobaya_dali.fit.data import Data
 from cobaya_dali.fit.emulator import Emulator, Layout, fit_products
@@ -26,12 +28,16 @@ from cobaya_dali.fit.fitter import DirectFitter, Fit, Variables, unchanged
 from cobaya_dali.fit.terms import TermFitter, Terms
 from cobaya_dali.fit.training import Training
 from cobaya_dali.loop import learn
+from cobaya_dali.posterior.draws import Draws
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
-from cobaya_dali.progress import fired
+from cobaya_dali.progress import duration, fired
 from cobaya_dali.seeds import Seed
-from cobaya_dali.tuning import Emulation, Stopping
+from cobaya_dali.tuning import Emulation, Planning
+from cobaya_dali.verdict.assess import assess
 from cobaya_dali.verdict.issues import Grounds
+
+log = logging.getLogger("dali")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,11 +61,15 @@ class TwoStageFit(Fit):
     def stages(self) -> list[Terms]:
         return [self.terms, self.served]
 
-    def with_real_likelihoods(self, points: Array) -> Array:
-        """The height, from a run at each point."""
+    @property
+    def real(self) -> Target:
+        """The posterior, from a run at each point."""
         total, prior = self.runs.total(self.predict), self.runs.prior
         logpost = prior.times(lambda x: self.terms.loglike(x) + total(x))
-        return Target(logpost, prior.natural).height(points)
+        return Target(logpost, prior.natural, costly=True)
+
+    def with_real_likelihoods(self, points: Array) -> Array:
+        return self.real.height(points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +100,13 @@ class TwoStageFitter:
 
     def finished(self, fit: Fit, sample: Posterior, seed: Seed) -> TwoStageFit:
         assert isinstance(fit, TwoStageFit)
+        server = self.runs.server
+        if (seconds := server.seconds / server.workers) > Planning.WORTH_TELLING:
+            log.info(
+                "The calls are done. %d runs have taken %s; the final terms take about as many.",
+                server.made,
+                duration(seconds),
+            )
         return self.second_stage(fit, sample, seed, final=True)
 
     def first_stage(self, training: Training, last: Fit, seed: Seed) -> TwoStageFit:
@@ -127,22 +144,23 @@ class TwoStageFitter:
             if final
             else Emulation.ROUGH_ACCURACY
         )
-        least = Stopping.CHEAP_ROUND_PER_TERM * count_monomials(count, 2)
-        if not self.served.likelihoods.has_black_box:
-            least = min(least, Stopping.CHEAP_ROUND_EACH * count)
-        aim = Aim(accuracy, count, runs=Stopping.CHEAP_ROUND + least, rough=not final)
+        runs = first_round(count, not self.served.likelihoods.has_black_box)
+        aim = Aim(accuracy, count, runs=runs, rough=not final)
         goal = PosteriorGoal(aim, self.length)
         data = Data(objective.calls, like.prior, self.scales)
         draws = replace(last.draws, chain=None)
         state = first_state(data, fit.target, draws, fit.served, seed)
         state = (learn_posterior if final else learn)(objective, fitter, goal, state, seed / "runs")
+        grounds, draws = goal.grounds(state), state.sample.draws
+        if fit.emulator and (assess(grounds).error or np.inf) > Emulation.MISLEADING:
+            # The theory's calls go to these draws, and must not follow a term that is wrong.
+            fired("real draws", "No term fits, so the likelihoods themselves are sampled.")
+            starts = state.fit.training.points[state.fit.training.near]
+            real = Draws.of(fit.real, starts, last.draws, seed.rng("real draws"))
+            draws = replace(real, hot=real.wide, chain=draws.chain)
+        target = state.fit.target
         return replace(
-            fit,
-            target=state.fit.target,
-            draws=state.sample.draws,
-            served=state.fit.terms,
-            inner=state,
-            grounds=goal.grounds(state),
+            fit, target=target, draws=draws, served=state.fit.terms, inner=state, grounds=grounds
         )
 
     def _emulator(self, training: Training, last: Emulator | None, seed: Seed) -> Emulator:

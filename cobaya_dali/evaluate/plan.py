@@ -17,8 +17,9 @@ from cobaya_dali.likelihoods.adapters import adapter_for
 from cobaya_dali.model.models import prior_of
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
+from cobaya_dali.progress import duration
 from cobaya_dali.theories.choice import is_cheap
-from cobaya_dali.tuning import Planning
+from cobaya_dali.tuning import Planning, Stopping
 
 
 def check_options(model: Model, options: Options) -> None:
@@ -214,7 +215,7 @@ class Plan:
             if states := self.held and self.held.get("states"):
                 yield f"The getters of {', '.join(states)} take parameters, and run on its expanded state."
             if kept := [name for name in self.wiring.theories if name in self.running]:
-                cost = _duration(self._seconds(kept))
+                cost = duration(self._seconds(kept))
                 yield f"{', '.join(kept)} takes {cost}, and is not expanded."
         used = [
             s.name for s in (*self.on_calls, *self.on_runs) if s.adapted and s.name in self.read
@@ -230,13 +231,21 @@ class Plan:
             usual = (2 if all(spec.adapted for spec in self.on_calls) else 4) * terms + 20
             yield (
                 f"Expect about {usual} calls in {len(self.columns)} dimensions"
-                f"{f' (at most {self.budget})' if self.budget else ''}, of {_duration(each)} each: "
-                f"{_duration(usual * each / workers)} in all."
+                f"{f' (at most {self.budget})' if self.budget else ''}, of {duration(each)} each: "
+                f"{duration(usual * each / workers)} in all."
             )
+            sizes = [(len(spec.columns), spec.adapted) for spec in self.on_runs]
+            runs = Planning.ROUNDS_OF_RUNS * max((first_round(*size) for size in sizes), default=0)
+            running = runs * self.seconds_per_run / workers
+            own = Planning.OWN_SECONDS * len(self.model.sampled_dependence) ** 2
+            if running + own > Planning.WORTH_TELLING:
+                cheap = f"{runs:,} runs of the likelihoods, {duration(running)}; and " * bool(runs)
+                yield f"Besides, expect about {cheap}{duration(own)} of fitting and sampling."
 
 
-def _duration(seconds: float) -> str:
-    for unit, length in (("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.1f} {unit}"
-    return f"{float(f'{seconds:.2g}'):g} s" if seconds >= 0.1 else f"{1e3 * seconds:.2g} ms"
+def first_round(dimension: int, adapted: bool) -> int:
+    """The runs that a term in so many variables starts with."""
+    runs = Stopping.CHEAP_ROUND_PER_TERM * count_monomials(dimension, 2)
+    return Stopping.CHEAP_ROUND + (
+        min(runs, Stopping.CHEAP_ROUND_EACH * dimension) if adapted else runs
+    )

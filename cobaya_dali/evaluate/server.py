@@ -16,7 +16,7 @@ class Server:
     """All runs go through it, so it knows which service the workers hold."""
 
     def __init__(self, pool: Pool[Caller]) -> None:
-        self._pool = pool
+        self._pool, self.workers = pool, pool.size
         self._held: Service | None = None
         self.made, self.seconds = 0, 0.0
         self.warnings = Counter[str]()

@@ -13,6 +13,7 @@ from cobaya_dali.posterior.derived import derived_at
 from cobaya_dali.posterior.modes import mixed_rows
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import Chain, sample
+from cobaya_dali.progress import duration
 from cobaya_dali.results.columns import columns_at
 from cobaya_dali.results.grounds import chain_issues, sample_issues
 from cobaya_dali.results.mode import FittedMode
@@ -109,9 +110,14 @@ def _corrected(mode: FittedMode, fit: TwoStageFit) -> tuple[Chain, Density]:
     )
     weighted = reweighted(fit.target, logpost, mode.chain.points, count, rng)
     is_efficient = weighted.converged and weighted.ess > Importance.LEAST_EFFICIENCY * count
-    if is_efficient or Importance.LIVE_RUNS * seconds > Importance.CORRECTION_SECONDS:
+    if is_efficient:
         return weighted, real
-    log.info("Their weights are too uneven, so the likelihoods themselves are sampled.")
+    log.info(
+        "Their weights are too uneven, so the likelihoods themselves are sampled. Expect %s.",
+        duration(Importance.LIVE_RUNS * seconds / mode.job.session.pool.size),
+    )
     start = np.vstack([weighted.points[:: len(weighted.points) // 300 + 1], mode.draws[:300]])
-    live = Target(logpost, mode.prior.natural, costly=True)
+    # A trajectory on the terms costs one run, and is accepted as often as a weight is useful.
+    guide = fit.target.guide if weighted.ess > Importance.GUIDING_EFFICIENCY * count else None
+    live = Target(logpost, mode.prior.natural, costly=True, guide=guide)
     return sample(live, start, min(ess, Importance.LIVE_ESS), rng, settled=False), real
