@@ -22,7 +22,7 @@ class Planning:
     ADAPTED_BUDGET, OPAQUE_BUDGET = 3, 8
     # A large `batch` still needs about this many rounds.
     BUDGET_ROUNDS = 10
-    # For the log's estimate: the runs come to so many first rounds of them, and fitting and sampling
+    # For the log's estimate: the runs come to so many first rounds of them, and fits and chains
     # take so many seconds times the square of the parameters. Below the last it says nothing.
     ROUNDS_OF_RUNS, OWN_SECONDS, WORTH_TELLING = 10, 0.08, 20.0
 
@@ -319,7 +319,7 @@ class Selection:
     VARIABLE_WIDTH = 3.0
 
     # --- fit/model_selection.py
-    # A fit is chosen on so many principal components of the values, and so many mixes of the others.
+    # A fit is chosen on so many principal components of the values, and mixes of the others.
     COMPONENTS, MIXES = 24, 16
     # Higher orders need more calls than a run has, and swing between them.
     MAX_AUTO_ORDER = 8

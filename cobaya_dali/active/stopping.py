@@ -28,8 +28,8 @@ class Need(StrEnum):
 class Aim:
     """An `accuracy` in σ, for a fit in `dimension` parameters, with at least `batch` calls a round.
 
-    Calls that are runs of a likelihood come in large rounds, of at least so many `runs`. A `rough` fit need only say
-    where the posterior is, and derived parameters do not hold it up.
+    Calls that are runs of a likelihood come in large rounds, of at least so many `runs`. A `rough`
+    fit need only say where the posterior is, and derived parameters do not hold it up.
     """
 
     accuracy: float

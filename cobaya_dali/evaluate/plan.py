@@ -206,14 +206,14 @@ class Plan:
     def in_words(self, workers: int) -> Iterator[str]:
         for name in self._stuck:
             yield (
-                f"{name} is not expanded: its getter takes nuisance parameters, and its state holds "
-                "more than arrays. Keep only arrays in `state`, or return them from a getter that "
-                "takes no parameter."
+                f"{name} is not expanded: its getter takes nuisance parameters, and its state "
+                "holds more than arrays. Keep only arrays in `state`, or return them from a getter "
+                "that takes no parameter."
             )
         if self.nested:
             yield f"Expanding the products of {', '.join(self.theories)}, as {self.why}."
             if states := self.held and self.held.get("states"):
-                yield f"The getters of {', '.join(states)} take parameters, and run on its expanded state."
+                yield f"The getters of {', '.join(states)} take parameters, so its state is fitted."
             if kept := [name for name in self.wiring.theories if name in self.running]:
                 cost = duration(self._seconds(kept))
                 yield f"{', '.join(kept)} takes {cost}, and is not expanded."

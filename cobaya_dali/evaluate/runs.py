@@ -49,7 +49,7 @@ def blank_products(first: Record, plan: Plan) -> Products:
 class Runs:
     """The likelihoods that the `plan` has on runs. `blank` describes the emulated theory, if any.
 
-    Points are in the periods of `prior`. An objective's calls hold the slopes that `structure` needs.
+    Points are in the periods of `prior`. An objective's calls hold the slopes of `structure`.
     """
 
     server: Server

@@ -137,7 +137,7 @@ def _jointly_linear(is_linear: Callable[[Sequence[int], Array], bool], count: in
 
 
 def _blocks(needs: Array, linear: Array) -> list[Block]:
-    """From which parameters each residual `needs` (n, p). Each joins the first set that has them."""
+    """From which parameters each residual `needs` (n, p). It joins the first set with them."""
     kinds, rows = np.unique(needs, axis=0, return_inverse=True)
     sets = list[Array]()
     for kind in kinds[np.argsort(-kinds.sum(axis=1), kind="stable")]:

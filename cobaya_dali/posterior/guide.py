@@ -21,7 +21,7 @@ from cobaya_dali.tuning import Hamiltonian as Tuning
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """The posterior is about the `prior` times the `terms`; without a `shaped` prior, its bounds."""
+    """The posterior is about the `prior` times the `terms`, or without `shaped` its bounds."""
 
     terms: Sequence[Squares | LinearSquares | Fitted]
     prior: Prior

@@ -11,7 +11,7 @@ from cobaya_dali import build
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.diagnostics import Check, Score
 from cobaya_dali.active.error import grounds_of
-from cobaya_dali.active.truncation import truncated_tails
+from cobaya_dali.active.truncation import truncated_tails, unsure_ends
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.verdict.assess import assess
@@ -85,3 +85,11 @@ def test_mass_that_only_the_chain_finds_gets_calls_and_spoils_the_verdict(monkey
     surrogate = build(decay_input())
     assert surrogate.verdict == "unreliable" and "unseen" in surrogate.assessment.codes
     assert surrogate.n_calls > usual.n_calls
+
+
+def test_an_abrupt_end_is_tested_only_where_the_fit_is_unsure():
+    sample = np.random.default_rng(0).normal(size=(6000, 2))
+    sample = sample[sample[:, 0] < 1]
+    cut = unsure_ends(sample, lambda x: np.where(x[:, 0] > 0.9, 50, 0.5), 0.01)
+    assert cut.shift > 0.3 and len(cut.across) and (cut.across[:, 0] > 0.9).all()
+    assert unsure_ends(sample, lambda x: np.full(len(x), 0.5), 1.0).shift == 0
