@@ -129,6 +129,15 @@ def planck():
         )
 
 
+def spt3g():
+    """Balkenhol et al. (arXiv:2212.05642) publish H0 = 68.3 ± 1.5 and S8 = 0.797 ± 0.042."""
+    run("spt3g")
+    misfit("spt3g")
+    samples = chain("spt3g")
+    for name in ("H0", "S8"):
+        print(f"  {name} = {samples.mean(name):.4g} ± {samples.std(name):.3g}")
+
+
 def long_chain(label, info, samples):
     settings = {
         "seed": 1,

@@ -41,7 +41,7 @@ RELIABLE, APPROXIMATE, WRONG = 0.15, 0.4, 0.3
 # The chain's and the reference's own noise. Below it, one error is as good as another.
 NOISE_FLOOR = 0.03
 # Their errors are in σ. Those of the other studies are shares of the mass, and χ².
-IN_SIGMA = ("accuracy", "verdicts", "black boxes")
+IN_SIGMA = ("accuracy", "verdicts", "black boxes", "plain functions", "surveys")
 
 
 @dataclass(frozen=True)

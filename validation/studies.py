@@ -10,6 +10,7 @@ import generated_findings
 import modes
 import numpy as np
 import outside
+import surveys
 from cobaya.log import LoggedError
 from independent import error, summarise
 from problems import DATA, OWN
@@ -28,8 +29,8 @@ BLACK_BOXES = [c for c in OUTSIDE if c != "lotka_volterra"]
 SLOW = {"Thurber", "lotka_volterra", "one_comp_mm_elim_abs", "14_parameters", "Lanczos3", "MGH10"}
 SLOW |= {"4 wells in 4", "2 wells in 6", "3 blobs in 4, a black box"}
 QUICK_BLACK_BOXES = ("DanWood", "BoxBOD", "Misra1a", "Nelson", "gp_regr", "low_dim_gauss_mix")
-# Generated problems for each seed of the other studies: of the posterior, and of the findings.
-GENERATED, FINDINGS = 35, 10
+# Generated problems for each seed of the other studies: of the posterior, the findings, and surveys.
+GENERATED, FINDINGS, SURVEYS = 35, 10, 5
 
 
 def jobs(first, seeds, short=False):
@@ -45,6 +46,8 @@ def jobs(first, seeds, short=False):
         for study, count in (("verdicts", GENERATED), ("findings", FINDINGS)):
             for problem in range(count * seed, count * seed + (count * 3 // 5 if short else count)):
                 yield study, "generated", problem
+        for problem in () if short else range(SURVEYS * seed, SURVEYS * (seed + 1)):
+            yield "surveys", "generated", problem
 
 
 def _posterior(info, reference, **options):
@@ -91,7 +94,11 @@ def _prepared(study, case, seed):
         return lambda: _modes(case, seed)
     if study == "findings":
         return lambda: _findings(seed)
-    if study == "verdicts":
+    if study == "surveys":
+        survey = surveys.Survey(seed)
+        info, reference = survey.info(), survey.reference()
+        options = {} if survey.is_read else runs.UNREAD
+    elif study == "verdicts":
         problem = generated.Problem(seed)
         info, reference = problem.info(), problem.reference()
         options = {"max_calls": int(problem.budget)} if problem.budget else {}

@@ -36,8 +36,8 @@ covmat:
 covmat_params:
 # Seconds after which a call counts as failed. The model then runs in a worker process.
 timeout:
-# The chain's effective sample size. By default 40000, or 20000 where a point is costly, and more
-# for heavy tails or a finer `accuracy`.
+# The chain's effective sample size. By default 40000, or 20000 where a point is costly or has 10
+# parameters, and more for heavy tails or a finer `accuracy`.
 ess:
 
 # The `output` of an earlier run, a folder of runs, or a list of them. Their theory calls are used

@@ -33,7 +33,7 @@ def test_save_and_load_change_nothing(form):
     "sample",
     [f"1/{name}" for name in ("paper", "deviance", "resummed", "ramp", "combined")]
     + [f"2/{name}" for name in ("black_box", "bumps", "walled", "periodic", "modes", "theory")]
-    + ["3/doubted"],
+    + ["3/doubted", "3/blocks"],
 )
 def test_files_of_each_format_give_their_stored_values(sample):
     path = SAMPLES.parent / f"format_{sample}.npz"
