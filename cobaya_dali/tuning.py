@@ -253,6 +253,8 @@ class Multistart:
     FITTED_EDGES, GAUSSIAN_EDGES = 4.0, 3.0
     # The fit agrees to within this in ln P, plus that share of the call's depth.
     AGREES, AGREES_SHARE = 1.0, 0.2
+    # A valley that is this deep in ln P stops walkers. So many points of a path look for one.
+    VALLEY, PATH_POINTS = 3.0, 12
 
     # --- results/posterior.py
     # A mode with a smaller share of the posterior than the first would have no row in a chain, and

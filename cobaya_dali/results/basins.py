@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.arrays import Array
@@ -54,11 +55,21 @@ class Basin:
         points, drops = mode.prior.into_bounds(points_of(calls)), self.call.height - heights
         misses = np.abs(mode.fit.target.height(points) - heights)
         agrees = misses < Multistart.AGREES + Multistart.AGREES_SHARE * drops.clip(0)
-        return (
-            agrees
-            & (2 * drops < Multistart.FITTED_EDGES * edge)
-            & ~Cover.of(mode.fit, points).outside
-        )
+        held = agrees & (2 * drops < Multistart.FITTED_EDGES * edge)
+        held &= ~Cover.of(mode.fit, points).outside
+        held[held] = self._join_draws(mode, points[held])
+        return held
+
+    def _join_draws(self, mode: FittedMode, points: Array) -> Array:
+        """Whether no valley parts each point from the nearest draw.
+
+        A fit may well follow the model over another peak, which its walkers have never reached.
+        """
+        nearest = mode.draws[KDTree(self.frame(mode.draws)).query(self.frame(points))[1]]
+        shares = np.linspace(0, 1, Multistart.PATH_POINTS)[:, None, None]
+        paths = (points + shares * (nearest - points)).reshape(-1, points.shape[1])
+        heights = mode.fit.target.height(paths).reshape(len(shares), -1)
+        return heights.min(axis=0) > heights[[0, -1]].min(axis=0) - Multistart.VALLEY
 
     def _distances(self, calls: Sequence[Call]) -> Array:
         return np.square(self.frame(points_of(calls))).sum(axis=1)
