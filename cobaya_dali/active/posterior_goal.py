@@ -15,7 +15,7 @@ from cobaya_dali.active.diagnostics import Check, PosteriorState, diagnose
 from cobaya_dali.active.error import Estimate, fewest_tests, grounds_of
 from cobaya_dali.active.stopping import Aim, Need
 from cobaya_dali.active.unknowns import Posterior
-from cobaya_dali.core.assessment import RELIABLE_ERROR, in_chi2, in_sigma
+from cobaya_dali.core.assessment import MEASURED_ERROR, RELIABLE_ERROR, in_chi2, in_sigma
 from cobaya_dali.core.coverage import Coverage
 from cobaya_dali.evaluate.objective import Budget, Call, Objective, heights_of
 from cobaya_dali.fit.data import Choice, Data
@@ -135,6 +135,9 @@ def _with_chain(state: PosteriorState, fit: Fit, length: ChainLength, seed: Seed
     """With the finished `fit` and a chain of it, which the fitter may have made already."""
     draws = fit.draws if fit is not state.fit and fit.draws else state.sample.draws
     history = state.history
+    if history and Estimate.of(history).error > MEASURED_ERROR:
+        # A fit that is so far off is not worth a long chain, and is often very slow to sample.
+        length = replace(length, ess=length.ess or Resources.CHECKING_ESS)
     if fit is state.fit or not draws.chain:
         chain = length.chain(fit.target, draws.wide, seed.rng("chain"), settled=True)
         tested, draws = draws.core, draws.with_chain(chain, seed.rng("glance"))
