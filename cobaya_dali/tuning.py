@@ -790,7 +790,7 @@ class MCMC:
     BROAD, BETTER_CUT = 1 / 24, 0.05
 
 
-class Hamiltonian:
+class HMC:
     """Sampling with gradients."""
 
     # --- posterior/guide.py

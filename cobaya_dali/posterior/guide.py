@@ -16,7 +16,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.core.polynomial import Basis
 from cobaya_dali.core.terms import Fitted, LinearSquares, Squares, Term, merged
 from cobaya_dali.posterior.prior import Prior
-from cobaya_dali.tuning import Hamiltonian as Tuning
+from cobaya_dali.tuning import HMC
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Guide:
             if isinstance(term, Squares | LinearSquares)
             or (isinstance(term, Fitted) and not term.bumps)
         ]
-        is_fit = len(prior.names) >= Tuning.FEWEST_PARAMETERS and len(smooth) == len(terms)
+        is_fit = len(prior.names) >= HMC.FEWEST_PARAMETERS and len(smooth) == len(terms)
         return cls(smooth, prior, shaped) if is_fit else None
 
     @cached_property
@@ -70,7 +70,7 @@ class Guide:
         )
         is_plain = [pdf.dist.name in ("norm", "uniform") for pdf in prior.pdfs]
         return np.flatnonzero(
-            (room > Tuning.ROOM) & is_plain & [uses[j] == 1 for j in range(len(room))]
+            (room > HMC.ROOM) & is_plain & [uses[j] == 1 for j in range(len(room))]
         )
 
 
@@ -227,11 +227,11 @@ def _tensor_of(term: Squares | LinearSquares | Fitted) -> Array:
     tensor = term.tensor if isinstance(term, LinearSquares) else term.factor.T[:, None]
     rows = (tensor * _sizes(term.basis)[:, None, None]).reshape(-1, tensor.shape[2])
     squares, axes = np.linalg.eigh(rows.T @ rows)
-    kept = np.cumsum(squares) > Tuning.FAINT_CHI2
+    kept = np.cumsum(squares) > HMC.FAINT_CHI2
     kept[-1] = True
     return np.ascontiguousarray(tensor @ axes[:, kept], dtype=np.float32)
 
 
 def _sizes(basis: Basis) -> Array:
     """Of the monomials, a little beyond the calls, over which each variable has variance 1."""
-    return Tuning.REACH ** (basis.factors < basis.variables).sum(axis=1)
+    return HMC.REACH ** (basis.factors < basis.variables).sum(axis=1)

@@ -18,8 +18,7 @@ from cobaya_dali.posterior.population import (
     summary_of,
     without_strays,
 )
-from cobaya_dali.tuning import MCMC
-from cobaya_dali.tuning import Hamiltonian as Tuning
+from cobaya_dali.tuning import HMC, MCMC
 
 
 class Hamiltonian(Walkers):
@@ -28,11 +27,9 @@ class Hamiltonian(Walkers):
     def __init__(
         self, target: Target, guide: Guide, start: Array, rng: np.random.Generator
     ) -> None:
-        size = max(
-            Tuning.WALKERS, Tuning.WALKERS_EACH * (start.shape[1] - len(guide.integrable(start)))
-        )
+        size = max(HMC.WALKERS, HMC.WALKERS_EACH * (start.shape[1] - len(guide.integrable(start))))
         super().__init__(target, start, rng, size)
-        self._guide, self._step, self.gradients = guide, Tuning.FIRST_STEP, 0
+        self._guide, self._step, self.gradients = guide, HMC.FIRST_STEP, 0
         self._seen: tuple[list[Array], list[Array]] = ([], [])
 
     def settle(self, temperature: float = 1.0, patience: int = 30) -> None:
@@ -40,11 +37,11 @@ class Hamiltonian(Walkers):
         for _ in range(patience):
             self._begin()
             self._learn([self._position], [self._field.gradient])
-            y, values = self.steps(Tuning.STRETCH, tuning=True)
+            y, values = self.steps(HMC.STRETCH, tuning=True)
             now = summary_of(y[1:], values[1:])
             source = without_strays(self._values / temperature, y.shape[-1], self._rng)
             # One that has not moved at all may be where the step is far too long.
-            if 0 < (stuck := (y[0] == y[-1]).all(axis=1)).mean() < Tuning.STUCK_SHARE:
+            if 0 < (stuck := (y[0] == y[-1]).all(axis=1)).mean() < HMC.STUCK_SHARE:
                 source[stuck] = self._rng.choice(source[~stuck], stuck.sum())
             self._y, self._values = self._y[source], self._values[source]
             change = np.inf if previous is None else (np.abs(now - previous) / now[1]).max()
@@ -63,7 +60,7 @@ class Hamiltonian(Walkers):
     def adapt(self, y: Array, values: Array, *, patch: bool = False) -> None:
         """From the positions and forces of the last steps, which it has kept."""
         self._learn(*self._seen)
-        self.steps(Tuning.STRETCH, tuning=True)
+        self.steps(HMC.STRETCH, tuning=True)
 
     @np.errstate(**QUIET)
     def steps(self, count: int, *, tuning: bool = False) -> tuple[Array, Array]:
@@ -80,7 +77,7 @@ class Hamiltonian(Walkers):
             if tuning:
                 error = np.nan_to_num(field.energy - self._field.energy + gained, nan=np.inf)
                 accepted = np.exp(-np.maximum(error, 0)).mean()
-                self._step *= np.exp(Tuning.LEARNING * (accepted - Tuning.ACCEPTANCE))
+                self._step *= np.exp(HMC.LEARNING * (accepted - HMC.ACCEPTANCE))
             values = logpost + (self.target.natural.volume(points) if self.target.natural else 0.0)
             self._y[moved], self._values[moved] = y[moved], values[moved]
             self._position[moved], self._log_weights[moved] = position[moved], weights[moved]
@@ -88,7 +85,7 @@ class Hamiltonian(Walkers):
             self._field.gradient[moved] = field.gradient[moved]
             chain[turn], heights[turn] = self._y, self._values
             self.acceptance += moved.mean() / count
-            if count - turn <= Tuning.REMEMBERED:
+            if count - turn <= HMC.REMEMBERED:
                 self._seen[0].append(self._position.copy())
                 self._seen[1].append(self._field.gradient.copy())
         return chain, heights
@@ -132,10 +129,8 @@ class Hamiltonian(Walkers):
         momentum = rng.standard_normal(position.shape)
         before = np.square(momentum).sum(axis=1) / 2
         # Steps of many sizes avoid resonances, and free a walker in a steep place.
-        steps = self._step * rng.uniform(*Tuning.JITTER, (len(position), 1))
-        count = int(
-            np.clip(np.ceil(Tuning.LENGTH * self._longest / self._step), 1, Tuning.MOST_LEAPS)
-        )
+        steps = self._step * rng.uniform(*HMC.JITTER, (len(position), 1))
+        count = int(np.clip(np.ceil(HMC.LENGTH * self._longest / self._step), 1, HMC.MOST_LEAPS))
         for leap in range(count):
             momentum -= steps * (field.gradient @ self._root.T) * (1 if leap else 0.5)
             position = np.nan_to_num(position + steps * (momentum @ self._root))
@@ -175,7 +170,7 @@ def _log_density(z: Array, root: Array) -> Array:
 
 def _covariance(rows: Array) -> Array:
     matrix = np.atleast_2d(np.cov(rows.T))
-    return matrix + Tuning.REGULAR * np.diag(np.diag(matrix)) + 1e-300 * np.eye(len(matrix))
+    return matrix + HMC.REGULAR * np.diag(np.diag(matrix)) + 1e-300 * np.eye(len(matrix))
 
 
 def _power(matrix: Array, power: float) -> Array:
