@@ -7,7 +7,7 @@ import numpy as np
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.errors import DALIError
 from cobaya_dali.posterior.hamiltonian import peak_of
-from cobaya_dali.posterior.peak import curvature_at, slope_at, widths_at
+from cobaya_dali.posterior.peak import curvature_at, maximise, slope_at, widths_at
 from cobaya_dali.posterior.population import Population, Target
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.quantiles import shortest_width
@@ -107,6 +107,11 @@ def peaks_near(
         peaks.append(Maximum.of(density, prior, start[waiting[:1]], rng))
         if not len(waiting := waiting[1:]):
             break
+    # Few walkers of a cloud that spans two peaks reach the narrower one, and they end short of it.
+    ends = np.full(len(prior.names), np.inf)
+    for index, peak in enumerate(peaks):
+        points = np.array([peak.point, maximise(density, peak.point, -ends, ends, prior.widths)])
+        peaks[index] = Maximum(points[density(points).argmax()], peak.cloud)
     return sorted(peaks, key=lambda peak: -density(peak.point[None])[0])
 
 
