@@ -117,7 +117,7 @@ def _unsettled(last: Check, estimates: Sequence[Estimate]) -> float:
     before = [one.shifts[Code.FIT_ERROR] for one in estimates[-2:-1]]
     if not (error > RELIABLE_ERROR or now.misfit > RELIABLE_MISFIT):
         before = []
-    before += [now.hold_out] * (now.hold_out > Estimation.UPSET)
+    before += [now.hold_out] * (now.hold_out > Estimation.UPSET and last.hold_out.shift < np.inf)
     if before:
         error = max(error, float(np.sqrt(error * min(max(before), MEASURED_ERROR))))
     return error
