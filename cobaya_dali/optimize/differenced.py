@@ -62,7 +62,8 @@ class DifferencedModel(LocalModel):
             else:
                 curvatures = _mixed(surface, centre, probes[:count], moves[:count]) + np.diag(bends)
             black_box = LocalRegression.exact((one - bends * here)[:, None], curvatures[..., None])
-        untouched = np.ones(len(scales), dtype=bool)
+        sizes = (np.square(changes).sum(axis=1) + np.abs(chi2)).reshape(-1, count).max(axis=0)
+        untouched = np.isin(np.arange(len(scales)), columns[np.sqrt(sizes) < TrustRegion.FAINTEST])
         quadratic = surface.assembled(centre, scales, origin, residuals, black_box, untouched)
         return cls(surface, centre, quadratic)
 
