@@ -60,11 +60,18 @@ class Reading:
 
     # --- reading/tape.py
     # A tape keeps the last so many steps and bytes: a loop over 20,000 data, or a few large arrays.
-    MOST_STEPS, MOST_BYTES = 100_000, 300_000_000
+    MOST_STEPS, MOST_BYTES = 100_000, 400_000_000
 
     # --- reading/walk.py
     # A product is taken apart into so many factors at most, which is more than any weight has.
     MOST_FACTORS = 8
+    # A walk may visit each step so many times. Only a recurrence with squares in it needs more.
+    VISITS = 4
+
+    # --- reading/reader.py
+    # Noting a step takes 10 µs. So many are allowed in a call, and so many for each square,
+    # which is enough for a loop over the data. More would slow the model down.
+    FREE_STEPS, STEPS_EACH = 3000, 40
 
     # --- reading/linear.py
     # A vector is traced back to so many others. Whitening and weighting take two or three steps.

@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -113,23 +113,44 @@ def _real(likelihood: Any) -> float:
 
 
 @contextmanager
+def intercepted(component: Any, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """`wrapper` is given the component's `calculate`, and the arguments of each call to it.
+
+    While it runs the component is as it was, since it may pickle itself for its own processes.
+    """
+    calculate, is_own = component.calculate, "calculate" in vars(component)
+
+    def restore() -> None:
+        setattr(component, "calculate", calculate) if is_own else delattr(component, "calculate")
+
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        restore()
+        try:
+            return wrapper(calculate, *arguments, **keywords)
+        finally:
+            component.calculate = wrapped
+
+    component.calculate = wrapped
+    try:
+        yield
+    finally:
+        restore()
+
+
+@contextmanager
 def _noting_errors(component: Any) -> Iterator[list[Exception]]:
     """Cobaya hides the error that makes a point fail. `stop_at_error` would change which do."""
     errors: list[Exception] = []
-    calculate, own = component.calculate, "calculate" in vars(component)
 
-    def noting(*arguments: Any, **keywords: Any) -> Any:
+    def noting(calculate: Any, /, *arguments: Any, **keywords: Any) -> Any:
         try:
             return calculate(*arguments, **keywords)
         except Exception as error:
             errors.append(error)
             raise
 
-    component.calculate = noting
-    try:
+    with intercepted(component, noting):
         yield errors
-    finally:
-        setattr(component, "calculate", calculate) if own else delattr(component, "calculate")
     # Bad input and a lack of memory are no more likely to pass at the next point.
     for error in errors:
         if isinstance(error, MemoryError) or type(error) is DALIError:

@@ -59,7 +59,7 @@ class Form:
 
     @property
     def vector(self) -> Array:
-        return np.asarray(self.base.it, dtype=float).ravel()
+        return np.asarray(np.ma.filled(self.base.it, 0), dtype=float).ravel()
 
     @property
     def is_diagonal(self) -> bool:

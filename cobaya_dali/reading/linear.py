@@ -15,7 +15,7 @@ from cobaya_dali.tuning import Reading
 def array_of(value: Value) -> Array:
     if np.iscomplexobj(value.it):
         raise TypeError("it is complex")
-    return np.asarray(value.it, dtype=float)
+    return np.asarray(value.it.filled(0) if np.ma.isMA(value.it) else value.it, dtype=float)
 
 
 def is_vector(value: Value) -> bool:
@@ -65,6 +65,11 @@ def _made_of(step: Step) -> Iterator[tuple[Value, Chain]]:
             yield right, (Linear("times", array_of(left)),)
         if np.ndim(right.it) == 2 and is_vector(left):
             yield left, (Linear("times", array_of(right).T),)
+        for own, other in ((left, right), (right, left)) if size == 1 else ():
+            if np.ndim(other.it) == 1:
+                yield own, (Linear("times", array_of(other)[None]),)
+    elif name == "sum" and size == 1 and not (step.keywords or isinstance(operands[0].it, list)):
+        yield operands[0], (Linear("times", np.ones((1, np.size(operands[0].it)))),)
     elif name in ("solve", "cho_solve", "solve_triangular") and len(operands) == 2:
         yield operands[1], (_solver(name, operands[0].it, step.keywords),)
 

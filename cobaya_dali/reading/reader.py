@@ -1,8 +1,8 @@
 """A likelihood's -2 ln L as a sum of squares plus a rest, read off each of its evaluations."""
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from types import CodeType
 from typing import Any
 
@@ -12,10 +12,12 @@ from cobaya.tools import replace_optimizations
 from cobaya_dali.arrays import Array
 from cobaya_dali.files.store import Record
 from cobaya_dali.model.internals import state_of
+from cobaya_dali.model.running import intercepted
 from cobaya_dali.reading.forms import Form, Roots
 from cobaya_dali.reading.linear import common_source, is_vector
 from cobaya_dali.reading.tape import Tape
 from cobaya_dali.reading.walk import MISREAD, Walk
+from cobaya_dali.tuning import Reading
 
 # The residuals go into the likelihood's state, so that Cobaya's cache keeps them with its ln L.
 _KEY = "cobaya_dali.squares"
@@ -26,6 +28,8 @@ class Reader:
 
     def __init__(self, name: str, likelihood: Any) -> None:
         self.name, self._like, self._roots, self._walking = name, likelihood, Roots(), 0.0
+        # The errors that the likelihood has been seen to raise without the tape too.
+        self._own_errors: set[type] = set()
         text = getattr(likelihood, "external", None)
         self._tape = Tape((replace_optimizations(text),) if isinstance(text, str) else ())
 
@@ -33,24 +37,27 @@ class Reader:
     def seconds(self) -> float:
         return self._walking + self._tape.seconds
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        like = self._like
-        calculate, is_own = like.calculate, "calculate" in vars(like)
+    def listening(self) -> AbstractContextManager[None]:
+        return intercepted(self._like, self._reading)
 
-        def reading(state: dict[str, Any], *arguments: Any, **keywords: Any) -> Any:
-            try:
-                answer = self._tape.followed(calculate)(state, *arguments, **keywords)
-                state[_KEY] = self._squares(state.get("logp"))
-                return answer
-            finally:
-                self._tape.clear()
-
-        like.calculate = reading
+    def _reading(self, calculate: Any, state: dict[str, Any], /, *given: Any, **params: Any) -> Any:
+        tape = self._tape
         try:
-            yield
+            answer = tape.followed(calculate)(state, *given, **params)
+            with suppress(Exception):  # its objects may be anything, and then they are not read
+                state[_KEY] = self._squares(state.get("logp"))
+            return answer
+        except Exception as error:
+            if type(error) in self._own_errors or tape.only == ():
+                raise
+            kind = type(error)
         finally:
-            setattr(like, "calculate", calculate) if is_own else delattr(like, "calculate")
+            tape.clear()
+        # Code can tell that it is being watched, as by counting the references to an array.
+        self._own_errors.add(kind)
+        answer = calculate(state, *given, **params)
+        tape.only = ()
+        return answer
 
     def record(self, chi2: float) -> Record:
         """Of the last evaluation, whose -2 ln L is `chi2`. It is empty if nothing was found."""
@@ -65,7 +72,7 @@ class Reader:
     def _squares(self, logp: Any) -> Array:
         started, tape = time.perf_counter(), self._tape
         walk, found = Walk(tape), [np.empty(0)]
-        groups = _grouped(tape, walk.forms(tape.value(logp), np.array(-2.0)))
+        groups = _grouped(tape, forms := walk.forms(tape.value(logp), np.array(-2.0)))
         for place, group in enumerate(groups):
             with suppress(*MISREAD):
                 residuals = self._roots.residuals(group, place)
@@ -73,9 +80,13 @@ class Reader:
                     residuals = self._roots.residuals(group[:1], (place, "alone"))
                 found += [residuals] if residuals is not None else []
         squares = np.concatenate(found)
-        # From now on the model's own work runs at its own speed.
-        if tape.only is None and len(squares) and all(len(group) == 1 for group in groups):
+        if tape.only is None and len(squares):
+            # From now on the model's own work runs at its own speed, or else it is not read at all.
+            walk.note_sources([form.base for form in forms] if len(groups) < len(forms) else [])
             tape.only = _with_callers(tape, walk.codes)
+            steps = sum(tape.counts[code] for code in tape.only)
+            if steps > Reading.FREE_STEPS + Reading.STEPS_EACH * len(squares):
+                tape.only, squares = (), squares[:0]
         self._walking += time.perf_counter() - started
         return squares if np.isfinite(squares).all() else np.empty(0)
 
@@ -86,7 +97,7 @@ def _grouped(tape: Tape, forms: Sequence[Form]) -> list[list[Form]]:
     Those come from integrating linear parameters out, which leaves dᵀPd - bᵀA⁻¹b with b = Jᵀ P d.
     """
     groups = [[form] for form in forms if form.terms.sum() >= 0]
-    for form in (form for form in forms if form.terms.sum() < 0 and is_vector(form.base)):
+    for form in (form for form in forms if form.terms.sum() < 0):
         for group in (group for group in groups if is_vector(group[0].base)):
             with suppress(*MISREAD):
                 if source := common_source(tape, group[0].base, form.base):

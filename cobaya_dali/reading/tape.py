@@ -3,10 +3,12 @@
 The likelihood's own objects meet in its own operations, in the same order, so no value changes.
 """
 
+import inspect
 import operator
 import sys
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from types import CodeType, FunctionType, GeneratorType, MethodType
@@ -61,13 +63,20 @@ class Step:
     keywords: Mapping[str, Any]
     result: Any
     code: CodeType | None
+    kept: list[Any] = field(init=False)
+
+    def __post_init__(self) -> None:
+        every = self.result, *(value.it for value in self.operands)
+        arrays = (it for it in every if hasattr(type(it), "nbytes") and not isinstance(it, float))
+        self.kept = list(arrays)
 
 
 @dataclass(eq=False)
 class Tape:
     """It follows the calls into Python functions: into those of the codes `only`, if given.
 
-    `texts` are the sources of functions that were made from strings. Compiling took `seconds`.
+    `texts` are the sources of functions that were made from strings. Compiling and noting have
+    taken `seconds`.
     """
 
     texts: tuple[str, ...] = ()
@@ -75,6 +84,9 @@ class Tape:
     seconds: float = 0.0
     # For each code, those that have called it.
     callers: dict[CodeType, set[CodeType | None]] = field(default_factory=dict)
+    # The steps that each code has made since the tape was cleared.
+    counts: Counter[CodeType | None] = field(default_factory=Counter)
+    _held: Counter[int] = field(default_factory=Counter)
     _steps: dict[int, Step] = field(default_factory=dict)
     _numbers: dict[int, int] = field(default_factory=dict)
     _copies: dict[tuple[CodeType, str], CodeType | None] = field(default_factory=dict)
@@ -90,6 +102,8 @@ class Tape:
     def clear(self) -> None:
         self._oldest += len(self._steps)
         self._steps, self._numbers, self._bytes = {}, {}, 0
+        self.counts.clear()
+        self._held.clear()
 
     def note(self, step: Step) -> Any:
         """Keep `step` if it made a number or an array, and return what it made."""
@@ -98,14 +112,26 @@ class Tape:
             return result
         number = self._numbers[id(result)] = self._oldest + len(self._steps)
         self._steps[number] = step
-        self._bytes += _size(result)
+        self._hold(step, 1)
         # χ² comes last, so a long model loses only what nobody asks for.
         while len(self._steps) > Reading.MOST_STEPS or self._bytes > Reading.MOST_BYTES:
-            old = self._steps.pop(self._oldest).result
-            if self._numbers.get(id(old)) == self._oldest:
-                del self._numbers[id(old)]
-            self._oldest, self._bytes = self._oldest + 1, self._bytes - _size(old)
+            old = self._steps.pop(self._oldest)
+            if self._numbers.get(id(old.result)) == self._oldest:
+                del self._numbers[id(old.result)]
+            self._oldest += 1
+            self._hold(old, -1)
         return result
+
+    def _hold(self, step: Step, change: int) -> None:
+        """Count the memory of what `step` keeps alive, each object once."""
+        for it in step.kept:
+            self._held[id(it)] += change
+            if self._held[id(it)] == (change > 0):
+                self._bytes += change * it.nbytes
+
+    def is_full(self, code: CodeType) -> bool:
+        """Whether it has made so many steps that it must be the model's own long loop."""
+        return self.counts[code] > Reading.MOST_STEPS
 
     def set_aside(self, array: np.ndarray[Any, Any]) -> Value:
         """A copy takes the place on the tape of an `array` that is about to be overwritten."""
@@ -122,10 +148,10 @@ class Tape:
             inner = self.followed(function.func, caller)
             return partial(inner, *function.args, **function.keywords)
         if type(function) is not FunctionType:
-            method = getattr(type(function), "__call__", None)  # noqa: B004
+            method = inspect.getattr_static(type(function), "__call__", None)
             is_object = type(method) is FunctionType and not isinstance(function, type)
             copy = self.followed(method, caller) if is_object else method
-            return function if copy is method else MethodType(copy, function)  # type: ignore[arg-type]
+            return function if copy is method else MethodType(copy, function)
         if (code := self._copy_of(function)) is None:
             return function
         self.callers.setdefault(function.__code__, set()).add(caller)
@@ -136,7 +162,7 @@ class Tape:
 
     def _copy_of(self, function: FunctionType) -> CodeType | None:
         code, filename = function.__code__, function.__code__.co_filename
-        if self.only is not None and code not in self.only:
+        if (self.only is not None and code not in self.only) or self.is_full(code):
             return None
         if (code, filename) not in self._copies:
             module, started = str(function.__globals__.get("__name__")), time.perf_counter()
@@ -153,16 +179,23 @@ class _Listener:
 
     def __init__(self, tape: Tape, code: CodeType) -> None:
         self._tape, self._code = tape, code
+        # Once its code is full, so that a long loop is slowed as little as can be.
+        self._is_deaf = False
 
     def operate(self, name: str, *operands: Any) -> Any:
+        if self._is_deaf:
+            return getattr(operator, name)(*operands)
         return self._noting(name, getattr(operator, name), (), *operands)
 
     def update(self, name: str, target: Any, other: Any) -> Any:
-        tape, right = self._tape, self._tape.value(other)
-        left = tape.set_aside(target) if isinstance(target, np.ndarray) else tape.value(target)
-        result = getattr(operator, f"i{name}")(target, other)
+        tape, function = self._tape, getattr(operator, "i" + name)
+        if self._is_deaf:
+            return function(target, other)
+        if not isinstance(target, np.ndarray):
+            return self._noting(name, function, (), target, other)
+        right, left = tape.value(other), tape.set_aside(target)
         operands = left, left if other is target else right
-        return tape.note(Step(name, operands, {}, result, self._code))
+        return tape.note(Step(name, operands, {}, function(target, other), self._code))
 
     def attribute(self, name: str, it: Any) -> Any:
         return self._noting("T" if name == "T" else "same", operator.attrgetter(name), (), it)
@@ -173,6 +206,8 @@ class _Listener:
         return it
 
     def callee(self, function: Any) -> Any:
+        if self._is_deaf:
+            return function
         try:
             name = _STEPS.get(function.__name__)
         except Exception:  # a callable object may answer anything
@@ -189,13 +224,32 @@ class _Listener:
     def _noting(
         self, name: str, function: Any, owner: Sequence[Any], /, *arguments: Any, **keywords: Any
     ) -> Any:
-        tape = self._tape
+        tape, given = self._tape, [*owner, *arguments]
         if name == "sum" and arguments and type(arguments[0]) is GeneratorType:
-            arguments = (list(arguments[0]), *arguments[1:])
-        operands = [tape.value(it) for it in (*owner, *arguments)]
-        return tape.note(
-            Step(name, operands, keywords, function(*arguments, **keywords), self._code)
-        )
+            given[len(owner)] = terms = list[Any]()
+            arguments = (_passed_on(arguments[0], terms), *arguments[1:])
+        result = function(*arguments, **keywords)
+        started, operands = time.perf_counter(), list(map(tape.value, given))
+        if name in ("pow", "square", "matmul") or (name == "mul" and given[0] is given[-1]):
+            # A vector of residuals is often a buffer, which the next block overwrites.
+            operands = [Value(v.it.copy(), v.number) if _is_short(v.it) else v for v in operands]
+        tape.note(Step(name, operands, keywords, result, self._code))
+        tape.counts[self._code] += 1
+        self._is_deaf = tape.is_full(self._code)
+        tape.seconds += time.perf_counter() - started
+        return result
+
+
+def _passed_on(items: Iterator[Any], numbers: list[Any]) -> Iterator[Any]:
+    """One by one, since an array may be overwritten by the next. Only plain `numbers` are kept."""
+    for item in items:
+        if isinstance(item, float) and len(numbers) < Reading.MOST_STEPS:
+            numbers.append(item)
+        yield item
+
+
+def _is_short(it: Any) -> bool:
+    return type(it) is np.ndarray and it.ndim == 1 and it.size <= Reading.MOST_STEPS
 
 
 @dataclass(frozen=True, slots=True)
@@ -204,7 +258,3 @@ class _Indexed:
 
     def __getitem__(self, index: Any) -> Any:
         return self.pick(index)
-
-
-def _size(it: Any) -> int:
-    return it.nbytes if isinstance(it, np.ndarray) else 8

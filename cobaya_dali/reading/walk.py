@@ -6,8 +6,9 @@ or of a mixture; all that it does not find is the rest.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from heapq import heappop, heappush
 from types import CodeType
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -28,32 +29,45 @@ class Walk:
     """One walk over `tape`. `codes` are those of the functions in which it has found something."""
 
     def __init__(self, tape: Tape) -> None:
-        self._tape, self._left = tape, Reading.MOST_STEPS
+        self._tape, self._left = tape, Reading.VISITS * (tape.counts.total() + 1)
         self.codes: set[CodeType | None] = set()
+        # The steps under which there is no form.
+        self._barren: set[int] = set()
 
     def forms(self, value: Value, weights: Array) -> list[Form]:
-        """Those of sum(`weights` × `value`). Long sums come from loops, so this is one too."""
-        found, waiting = list[Form](), [(value, weights, frozenset[CodeType | None]())]
-        while waiting and self._left > 0:
-            (value, weights, codes), self._left = waiting.pop(), self._left - 1
-            try:
-                if isinstance(value.it, list | tuple):
-                    parts = self._of_list(value.it, weights)
-                elif step := self._tape.step(value):
-                    codes, parts = codes | {step.code}, list(_linear_parts(step, weights))
-                    if own := [] if parts else self._quadratic(value, step, weights):
-                        found += own
-                        self.codes |= codes
-                else:
-                    continue
-            except MISREAD:
-                continue
-            waiting += [(*part, codes) for part in reversed(parts)]
-        return found
+        """Those of sum(`weights` × `value`). The last step goes first, so each is visited once."""
+        waiting: dict[int, tuple[Array, frozenset[CodeType | None]]] = {}
+        found, order, visited = list[Form](), list[int](), set[int]()
 
-    def _of_list(self, items: Sequence[Any], weights: Array) -> list[Weighted]:
-        weights = np.broadcast_to(weights, (len(items), *weights.shape[1:]))
-        return [(self._tape.value(it), np.asarray(w)) for it, w in zip(items, weights, strict=True)]
+        def add(value: Value, weights: Array, codes: frozenset[CodeType | None]) -> None:
+            if isinstance(value.it, list | tuple):
+                rows = np.broadcast_to(weights, (len(value.it), *weights.shape[1:]))
+                for item, row in zip(value.it, rows, strict=True):
+                    add(self._tape.value(item), np.asarray(row), codes)
+            elif (step := self._tape.step(value)) and value.number not in self._barren:
+                shape = np.shape(step.result)
+                weights = weights.reshape(shape if weights.size > 1 else ())
+                if value.number not in waiting:
+                    heappush(order, -value.number)
+                before, others = waiting.get(value.number, (0.0, codes))
+                waiting[value.number] = np.broadcast_to(before + weights, shape), codes | others
+
+        add(value, weights, frozenset())
+        while order and self._left > 0:
+            visited.add(number := -heappop(order))
+            (weights, codes), step = waiting.pop(number), self._tape.step(Value(None, number))
+            assert step is not None
+            codes, self._left = codes | {step.code}, self._left - 1
+            with suppress(*MISREAD):
+                for part in (parts := list(_linear_parts(step, weights))):
+                    add(*part, codes)
+                if not parts and (
+                    own := self._quadratic(Value(step.result, number), step, weights)
+                ):
+                    found += own[::-1]
+                    self.codes |= codes
+        self._barren |= set() if found else visited
+        return found[::-1]
 
     def _quadratic(self, value: Value, step: Step, weights: Array) -> list[Form]:
         name, operands = step.name, step.operands
@@ -109,7 +123,7 @@ class Walk:
         is_pair = len(pair) == 2 and all(is_vector(v) and np.size(v.it) == terms.size for v in pair)
         if not (source := is_pair and common_source(self._tape, *pair)):
             return []
-        self._note_sources(pair)
+        self.note_sources(pair)
         base, left, right = source
         return [Form(base, (*left, Linear("scale", weights.ravel())), right, terms.ravel())]
 
@@ -166,7 +180,7 @@ class Walk:
         weights = np.divide(terms, vector**2, out=np.zeros(len(terms)), where=vector != 0)
         return [Form(base, (Linear("scale", weights),), (), terms)]
 
-    def _note_sources(self, values: Sequence[Value]) -> None:
+    def note_sources(self, values: Sequence[Value]) -> None:
         """Any of the last steps that led to `values` may be a link between them."""
         steps = [step for value in values if (step := self._tape.step(value))]
         for step in steps:
@@ -214,7 +228,8 @@ def _linear_parts(step: Step, weights: Array) -> Iterator[Weighted]:
     elif (weights == weights.flat[0]).all():
         count = np.size(first.it) / weights.size if name == "mean" else 1
         is_listed = isinstance(first.it, list | tuple)
-        yield first, np.full(() if is_listed else np.shape(first.it), weights.flat[0] / count)
+        shares = np.full(() if is_listed else np.shape(first.it), weights.flat[0] / count)
+        yield first, shares * step.keywords.get("where", True)
 
 
 def _onto(weights: Array, shape: tuple[int, ...]) -> Array:

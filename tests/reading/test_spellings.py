@@ -3,6 +3,7 @@
 import functools
 import linecache
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -74,6 +75,24 @@ def dense_marginal(a, b):
     return -0.5 * (offset @ P @ offset - f1 @ np.linalg.inv(f2) @ f1)
 
 
+def free_offset(a, b):
+    r = d(a, b)
+    first, second, third = np.sum(r**2 / S**2), np.sum(r / S**2), np.sum(1 / S**2) + 1
+    return -(first - second**2 / third) / 2
+
+
+def buffered(a, b):
+    buffer, total = np.empty(4), 0
+    for block in np.split(d(a, b) / S, 3):
+        buffer[:] = block
+        total += buffer @ buffer
+    return -total / 2
+
+
+def padded(a, b):
+    return np.append(d(a, b) / S, a)
+
+
 class Base:
     def __chi2(self, offset):
         return np.square(offset / S).sum()
@@ -118,6 +137,9 @@ DIAGONAL = {
     "mean": lambda a, b: -6 * np.mean(np.power(np.abs(d(a, b)) / S, 2)),
     "complex": lambda a, b: -0.25 * np.sum(np.abs((1 + 1j) * d(a, b) / S) ** 2),
     "normalised": lambda a, b: -0.5 * np.sum((d(a, b) / S) ** 2 + np.log(2 * np.pi * S**2)),
+    "buffer": buffered,
+    "where": lambda a, b: -np.sum(padded(a, b) ** 2, where=np.arange(13) < 12) / 2,
+    "masked": lambda a, b: -np.sum(np.ma.array(padded(a, b), mask=np.arange(13) == 12) ** 2) / 2,
     "object": lambda a, b: OBJECT(a, b),
     "partial": lambda a, b: PARTIAL(a, b),
     "string": f"lambda a, b: -np.sum(((a * np.exp(-b * np.array({X.tolist()})) - "
@@ -140,6 +162,7 @@ CASES = {
     **{name: (function, np.diag(S**2)) for name, function in DIAGONAL.items()},
     **{name: (function, C) for name, function in DENSE.items()},
     "marginal": (marginal, WIDER["diagonal"]),
+    "free offset": (free_offset, np.diag(S**2) + 1),
     "dense marginal": (dense_marginal, WIDER["dense"]),
 }
 NOT_GAUSSIAN = {
@@ -219,3 +242,72 @@ def test_a_function_from_a_notebook_is_read(monkeypatch):
     exec(compile(cell, "<cell-1>", "exec"), scope)
     squares = caller_of(scope["loglike"]).call(POINTS[0], True)["like/squares"]
     np.testing.assert_allclose(squares, np.sqrt(2) * POINTS[0])
+
+
+def reused_term(a, b):
+    def powers():
+        power = np.ones(12)
+        for _ in range(4):
+            yield power
+            power *= X
+
+    return -np.sum((a * sum(powers()) - b) ** 2)
+
+
+def resized(a, b):
+    r = a * X
+    r.resize(16)
+    return -b * (r @ r)
+
+
+class Static:
+    @staticmethod
+    def __call__(a, b):
+        return -(a**2) - b**2
+
+
+def recurrence(a, b):
+    rate = a * np.ones(12)
+    for _ in range(40):
+        rate = rate - b * rate * X / 40
+    return -0.5 * np.sum((d(a, b) / S) ** 2) + np.sum(3 * np.log(rate) - rate)
+
+
+def long_loop(a, b):
+    for _ in range(3000):
+        a = a - b * a / 3000
+    return -0.5 * np.sum((a * X) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "is_read"),
+    [
+        (reused_term, True),
+        (resized, False),
+        (lambda a, b: Static()(a, b), False),
+        (recurrence, True),
+        (long_loop, False),
+    ],
+)
+def test_awkward_code_keeps_its_value(function, is_read):
+    caller = caller_of(function)
+    for point in POINTS[:2]:
+        record = caller.call(point, False)
+        assert record["loglikes"][0] == function(*point) and ("like/squares" in record) == is_read
+
+
+def test_a_likelihood_is_itself_while_it_runs():
+    """It may pickle itself, for processes of its own."""
+    caller = caller_of(lambda a, b, _self: -(a**2) - b**2 - ("calculate" in vars(_self)))
+    assert caller.call(POINTS[0], True)["loglikes"] == [-5]
+
+
+def test_a_tape_holds_a_bounded_memory(monkeypatch):
+    monkeypatch.setattr("cobaya_dali.tuning.Reading.MOST_BYTES", 2_000_000)
+    grid = np.ones(50_000)
+    caller = caller_of(lambda a, b: -(sum([np.mean(np.hypot(grid, a)) for _ in range(100)]) ** 2))
+    tracemalloc.start()
+    caller.call(POINTS[0], True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 15_000_000
