@@ -34,7 +34,8 @@ class Check:
     `moved` the posterior by so many σ. `leave_one_out` scores the new fit; it speaks for a
     posterior in which the calls are `dense`. `cuts` are the shifts from mass that may lie where the
     fit has none, and `failing` is that from failures behind no wall. The best call has `beaten` the
-    fit by so much in χ², and `scatter` is the model's own noise, if it has been measured.
+    fit by so much in χ², and `scatter` is the model's own noise, if it has been measured. If it
+    `is_open`, some tail holds no call.
     """
 
     calls: int
@@ -47,6 +48,7 @@ class Check:
     failing: float = 0.0
     beaten: float = 0.0
     scatter: float | None = None
+    is_open: bool = False
 
 
 PosteriorState = State[Posterior, Check]
@@ -95,6 +97,7 @@ def diagnose(tested: PosteriorState, new: PosteriorState, rng: np.random.Generat
         failing=sample.shift(np.where(failed, -np.inf, 0.0)),
         beaten=2 * float(best.height - fit.height(best.point[None])[0]),
         scatter=noise if is_credible else None,
+        is_open=new.sample.cover.has_open_tail,
     )
 
 

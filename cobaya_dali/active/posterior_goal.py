@@ -14,6 +14,7 @@ from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.diagnostics import Check, PosteriorState, diagnose
 from cobaya_dali.active.error import Estimate, fewest_tests, grounds_of
 from cobaya_dali.active.stopping import Aim, Need
+from cobaya_dali.active.truncation import unreached_ends
 from cobaya_dali.active.unknowns import Posterior
 from cobaya_dali.core.assessment import MEASURED_ERROR, RELIABLE_ERROR, in_chi2, in_sigma
 from cobaya_dali.core.coverage import Coverage
@@ -31,7 +32,7 @@ from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
 from cobaya_dali.tuning import Resources, Stopping, Weighting
 from cobaya_dali.verdict.extrapolation import shift_by
-from cobaya_dali.verdict.issues import Code, Grounds
+from cobaya_dali.verdict.issues import Code, Grounds, Issue, Remedy
 
 log = logging.getLogger("dali")
 
@@ -102,7 +103,12 @@ class PosteriorGoal:
 
     def grounds(self, state: PosteriorState, *, fixed: bool = False) -> Grounds:
         cut_short = bool(self.aim.shortcomings(state.history))
-        return grounds_of(state.history, self.aim.dimension, fixed=fixed, cut_short=cut_short)
+        grounds = grounds_of(state.history, self.aim.dimension, fixed=fixed, cut_short=cut_short)
+        if not (state.fit.terms.forced_fall and state.history and state.history[-1].is_open):
+            return grounds
+        # The budget has ended a fit to ln L that may still be creeping along a ridge.
+        shift = unreached_ends(state.sample.draws.core, state.sample.cover.called)
+        return grounds.plus(Issue(Code.TAIL, shift, remedy=Remedy.BUDGET))
 
 
 def learn_posterior(

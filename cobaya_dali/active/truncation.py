@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cobaya_dali.active.coverage import in_tails
 from cobaya_dali.active.seams import Cut
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.posterior.population import Target
@@ -58,3 +59,11 @@ def unsure_ends(sample: Array, leverage: Density, noise: float) -> Cut:
             tests.append(outermost[:: Covering.GROUP // len(Covering.PLACES) + 1])
             worst = max(worst, float(shifts[end]))
     return Cut(np.vstack(tests), worst)
+
+
+def unreached_ends(sample: Array, called: Array) -> float:
+    """The shift, in σ, that may hide behind abrupt ends of `sample` in whose tails no call lies."""
+    directions = outwards(sample)
+    reached = in_tails(called @ directions, sample @ directions, Covering.OPEN_TAIL).any(axis=0)
+    shift = float(hidden_shifts(sample)[~reached].max(initial=0.0))
+    return shift if shift > Covering.LEAST_SHIFT else 0.0

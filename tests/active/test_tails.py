@@ -11,7 +11,7 @@ from cobaya_dali import build
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.active.diagnostics import Check, Score
 from cobaya_dali.active.error import grounds_of
-from cobaya_dali.active.truncation import truncated_tails, unsure_ends
+from cobaya_dali.active.truncation import truncated_tails, unreached_ends, unsure_ends
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
 from cobaya_dali.verdict.assess import assess
@@ -93,3 +93,10 @@ def test_an_abrupt_end_is_tested_only_where_the_fit_is_unsure():
     cut = unsure_ends(sample, lambda x: np.where(x[:, 0] > 0.9, 50, 0.5), 0.01)
     assert cut.shift > 0.3 and len(cut.across) and (cut.across[:, 0] > 0.9).all()
     assert unsure_ends(sample, lambda x: np.full(len(x), 0.5), 1.0).shift == 0
+
+
+def test_an_abrupt_end_counts_until_a_call_has_reached_it():
+    sample = np.random.default_rng(0).normal(size=(6000, 2))
+    sample = sample[sample[:, 0] < 1]
+    called = np.array([[-2.6, 0], [0.5, 2.5], [0, -2.5], [0.99, 0]])
+    assert unreached_ends(sample, called[:3]) > 0.3 and unreached_ends(sample, called) == 0
