@@ -104,11 +104,17 @@ class PosteriorGoal:
     def grounds(self, state: PosteriorState, *, fixed: bool = False) -> Grounds:
         cut_short = bool(self.aim.shortcomings(state.history))
         grounds = grounds_of(state.history, self.aim.dimension, fixed=fixed, cut_short=cut_short)
-        if not (state.fit.terms.forced_fall and state.history and state.history[-1].is_open):
+        if not (state.fit.terms.forced_fall and state.history):
             return grounds
-        # The budget has ended a fit to ln L that may still be creeping along a ridge.
-        shift = unreached_ends(state.sample.draws.core, state.sample.cover.called)
-        return grounds.plus(Issue(Code.TAIL, shift, remedy=Remedy.BUDGET))
+        # A fit to ln L that the budget has ended may still be creeping along a ridge. It then
+        # misses new calls by a hundred times more than those that are left out in turn.
+        if cut_short and np.isfinite(state.history[-1].hold_out.shift):
+            shift = Estimate.of(state.history).hold_out
+            grounds = grounds.plus(Issue(Code.UNSETTLED, shift, remedy=Remedy.BUDGET))
+        if state.history[-1].is_open:
+            shift = unreached_ends(state.sample.draws.core, state.sample.cover.called)
+            grounds = grounds.plus(Issue(Code.TAIL, shift, remedy=Remedy.BUDGET))
+        return grounds
 
 
 def learn_posterior(
