@@ -239,6 +239,8 @@ class Multistart:
     # The search ends after so many climbs in a row, and so many for each mode, find nothing new. A
     # mode whose basin is as large as a known one's is then missed about once in fifty.
     PATIENCE, PATIENCE_EACH = 3, 3
+    # A start on a known mode's flank has this share of the promise.
+    FLANK_PROMISE = 0.3
     # A climb leaves so many calls, or the mode that it finds could have no round at all.
     LEAST_RESERVE = 6
     # With more modes than this a nested sampler is the better tool.
@@ -260,6 +262,8 @@ class Multistart:
     FITTED_EDGES, GAUSSIAN_EDGES = 4.0, 3.0
     # The fit agrees to within this in ln P, plus that share of the call's depth.
     AGREES, AGREES_SHARE = 1.0, 0.2
+    # A call at this share of a mode's Gaussian depth, or deeper, may be just its flank.
+    FLANK_SHARE = 0.8
     # A valley that is this deep in ln P stops walkers. So many points of a path look for one.
     VALLEY, PATH_POINTS = 3.0, 12
 

@@ -22,6 +22,7 @@ SWITCHES = {
     "replicate": "Stopping.MOST_PAIRS=0",
     "second look": "Stopping.SECOND_LOOKS=0",
     "tempered weights": "Weighting.MISSED_DEPTH=inf",
+    "flank": "Multistart.FLANK_PROMISE=1",
     "wide edge": "Weighting.WIDEST_EDGE=1",
     "markers": "Weighting.MARKER_DEPTH=inf Weighting.RECURRING_DEPTH=inf",
     "box-cox": "Selection.TRANSFORM_GAIN=1e300",

@@ -60,6 +60,11 @@ class Basin:
         held[held] = self._join_draws(mode, points[held])
         return held
 
+    def has_on_flank(self, calls: Sequence[Call]) -> Array:
+        """Which lie about as low as this peak's Gaussian would put them, or lower."""
+        drops = 2 * (self.call.height - heights_of(calls))
+        return drops > Multistart.FLANK_SHARE * self._distances(calls)
+
     def _join_draws(self, mode: FittedMode, points: Array) -> Array:
         """Whether no valley parts each point from the nearest draw.
 

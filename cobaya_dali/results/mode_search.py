@@ -148,7 +148,11 @@ class ModeSearch:
         """It grows with the distance from earlier starts and peaks."""
         seen = points_of([*used, *(basin.call for basin in self.basins)])
         distances = np.linalg.norm((points_of(waiting)[:, None] - seen) / self.widths, axis=2)
-        return distances.min(axis=1) * ~self._are_known(waiting)
+        # A call that is higher than every known mode would make it may lie on another.
+        if (flanks := np.any([basin.has_on_flank(waiting) for basin in self.learnt], axis=0)).any():
+            fired("flank", "%d starts may lie on a known mode's flank.", flanks.sum())
+        promise = distances.min(axis=1) * np.where(flanks, Multistart.FLANK_PROMISE, 1)
+        return promise * ~self._are_known(waiting)
 
 
 def learn_in_cell(

@@ -10,6 +10,8 @@ from scipy.special import logsumexp
 from support import black_box, decay_input, gaussian_input, grid, sampled
 
 from cobaya_dali import build, forecast, load
+from cobaya_dali.core.frames import Affine
+from cobaya_dali.evaluate.objective import Call
 from cobaya_dali.results.basins import Basin
 
 pytestmark = pytest.mark.slow
@@ -137,3 +139,11 @@ def test_a_reused_search_does_not_speak_for_what_its_prior_shut_out():
 def test_an_exact_chain_of_several_modes_is_not_held_to_the_budget():
     surrogate, _ = sampled(two_wells(), exact=1500, best_fit=True)
     assert len(surrogate.modes) == 2 and surrogate.provenance["exact"]["ess"] > 750
+
+
+def test_a_start_above_a_known_modes_gaussian_is_not_its_flank():
+    def call(x, height):
+        return Call(None, np.array([x]), height)
+
+    basin = Basin(call(0, 0), Affine(np.ones((1, 1)), np.zeros(1)), 0)
+    assert basin.has_on_flank([call(10, -50), call(10, -90), call(10, -8)]).tolist() == [1, 1, 0]
