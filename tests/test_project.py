@@ -67,11 +67,13 @@ def test_links_lead_somewhere(page):
         ),
     ],
 )
-def test_an_example_starts(name):
+def test_an_example_starts(name, monkeypatch):
     if name not in ("ring", "box", "plain_function"):
         pytest.importorskip("camb", reason="needs CAMB")
     Path("yaml_examples").symlink_to(EXAMPLES)
-    assert "successful" in command("cobaya-run", "--test", f"yaml_examples/{name}.yaml").stdout
+    monkeypatch.syspath_prepend(Path.cwd())
+    sampler = cobaya.run(f"yaml_examples/{name}.yaml", test=True)[1]
+    assert type(sampler).__name__ == "DALISampler"
 
 
 @pytest.mark.slow

@@ -174,7 +174,7 @@ def test_a_wall_of_timeouts_is_doubted_and_falls_with_the_timeout():
         return a * np.exp(-b * np.linspace(0, 1, 20))
 
     Path("busy").touch()
-    cut = build(decay_input(mean, a=1, b=2), timeout=0.5, store="calls", max_calls=20)
+    cut = build(decay_input(mean, a=1, b=2), timeout=0.5, store="calls", max_calls=16)
     assert cut.verdict != "reliable" and "outlast `timeout`" in str(cut.assessment)
     Path("busy").unlink()
     whole = build(decay_input(mean, a=1, b=2), store="calls")

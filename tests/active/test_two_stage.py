@@ -59,7 +59,14 @@ def test_a_stepped_table_with_a_hard_wall():
     assert np.isfinite(list(forecast.errors(surrogate).marginal.values())).all()
 
 
-def test_a_chain_is_corrected_where_no_term_is_good_enough():
+@pytest.fixture
+def few_runs(monkeypatch):
+    """A term that cannot fit uses up its budget."""
+    monkeypatch.setattr("cobaya_dali.tuning.Emulation.ROUGH_RUNS", (150, 6))
+    monkeypatch.setattr("cobaya_dali.tuning.Emulation.FINAL_RUNS", (300, 40))
+
+
+def test_a_chain_is_corrected_where_no_term_is_good_enough(few_runs):
     def ripple(first):
         return 1.5 * np.sin(90 * first)
 
@@ -74,7 +81,7 @@ def test_a_chain_is_corrected_where_no_term_is_good_enough():
     assert chain_shift(chain, lambda x: counts_loglike(x) + ripple(x[:, 0]), BOUNDS) < 0.25
 
 
-def test_a_new_request_during_the_correction_loses_nothing(caplog):
+def test_a_new_request_during_the_correction_loses_nothing(caplog, few_runs):
     def ripple(_self):
         if "correct the chain" in caplog.text:
             _self.provider.get_curve(power=2)

@@ -236,7 +236,10 @@ def test_a_grid_runs_and_getdist_reads_it():
             n: {"likelihood": {"mine.Data": like | {"rate": r}}}
             for n, r in (("one", 2.0), ("two", 2.1))
         },
-        "groups": {"main": {"models": ["base", "b"], "datasets": ["one", "two"]}},
+        "groups": {
+            "main": {"models": ["b"], "datasets": ["one", "two"]},
+            "other": {"models": ["base"], "datasets": ["one"]},
+        },
     }
     Path("settings.yaml").write_text(yaml_dump(settings))
     for words in (
@@ -247,9 +250,9 @@ def test_a_grid_runs_and_getdist_reads_it():
         run = command(f"cobaya-grid-{words[0]}", *words[1:])
         assert run.returncode == 0, run.stdout
     surrogates = [load(file) for file in Path("grid").rglob("*.dali.npz")]
-    assert [one.verdict for one in surrogates] == ["reliable"] * 4
-    assert sum(one.provenance["reused_calls"] > 0 for one in surrogates) == 2
-    assert len(list(Path("grid").rglob("*.margestats"))) == 4
+    assert [one.verdict for one in surrogates] == ["reliable"] * 3
+    assert sum(one.provenance["reused_calls"] > 0 for one in surrogates) == 1
+    assert len(list(Path("grid").rglob("*.margestats"))) == 3
 
 
 class Swayed(Curve):

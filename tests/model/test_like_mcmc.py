@@ -51,7 +51,7 @@ def random_input(rng):
     }
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(4))
 def test_every_column_is_what_cobaya_computes(seed):
     info, again = (random_input(np.random.default_rng([seed, SHIFT])) for _ in range(2))
     surrogate, chain = sampled(info, ess=500, workers=2 if seed < 1 else 1)

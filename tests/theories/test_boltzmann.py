@@ -83,7 +83,7 @@ def test_every_product_is_served_and_others_are_refused(code):
         "params": CODES[code],
         "likelihood": likelihood(REQUIRES),
     }
-    surrogate = cobaya_dali.build(info, refine=False)
+    surrogate = cobaya_dali.build(info, refine=False, steps={"H0": 0.5})
     surrogate.save("theory.npz")
     theory = {"cobaya_dali.DALITheory": {"file": "theory.npz"}}
     exact, cheap = (

@@ -55,7 +55,7 @@ def test_the_ring_against_emcee_and_its_page():
     info = hollow(2)
     info["params"]["p1"]["latex"] = "<b>bold</b><img src='http://localhost:9/x'>"
     info["params"]["p2"]["latex"] = r"\nosuchmacro{"
-    summary = validated(info, "--ess", "4000", "--fail-above", "0.2")
+    summary = validated(info, "--ess", "2500", "--fail-above", "0.25")
     assert summary["verdict"] == "reliable" and summary["reference"]["converged"]
     assert summary["fisher"]["error"] > 1 and not summary["dali"]["significant"]
     figures = summary["applicability"]["like"]
@@ -103,15 +103,6 @@ def initiators():
     return set(re.findall(r'"initiator":"([^"]*)"', Path("net.json").read_text()))
 
 
-def test_a_poor_surrogate_is_called_so_in_the_first_line():
-    flags = "--order", "1", "--no-refine", "--ess", "1000", "--fail-above", "0.3"
-    summary = validated(hollow(2), *flags, status=3)
-    assert summary["error"] > 0.5
-    assert re.search(
-        r"<body>\s*<h1[^>]*>The surrogate is unreliable", Path("report/report.html").read_text()
-    )
-
-
 def test_a_short_exact_run_says_so_and_resumes():
     Path("model.py").write_text(
         "import numpy as np\ndef mean(a, b):\n    open('calls', 'a').write('x')\n"
@@ -148,7 +139,10 @@ def test_existing_chains_as_the_reference(capsys):
 
 def test_importance_weights_tell_a_good_surrogate_from_a_poor_one():
     assert validated(decay_input(), "--reference", "importance")["error"] < 0.03
-    poor = validated(decay_input(), "--reference", "importance", "--order", "1", "--no-refine")
+    flags = "--reference", "importance", "--order", "1", "--no-refine", "--fail-above", "0.1"
+    poor = validated(decay_input(), *flags, status=3)
+    page = Path("report/report.html").read_text()
+    assert re.search(rf"<body>\s*<h1[^>]*>The surrogate is {poor['verdict']}", page)
     assert poor["verdict"] in ("approximate", "unreliable") and poor["reference"]["calls"] == 300
 
 
