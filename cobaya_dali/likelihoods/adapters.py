@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core import blocks
@@ -251,6 +252,48 @@ class DES(Adapter):
         return self.like.make_vector(theory) - self.like.data_vector
 
 
+class CompiledCandl(Adapter):
+    """candl under JAX, whose compiled code cannot be read. Beams make its covariance vary."""
+
+    # Lifts ln det C, from its value without beams, so that its root is nearly linear.
+    LIFT = 400.0
+    SPARE = 1
+
+    @staticmethod
+    def accepts(likelihood: Any) -> bool:
+        inner = getattr(likelihood, "candl_like", None)
+        is_compiled = hasattr(getattr(type(inner), "log_like", None), "lower")
+        form = getattr(inner, "logl_function", None) or getattr(inner, "gaussian_logl", None)
+        return is_compiled and getattr(form, "__name__", "").startswith("gaussian_logl")
+
+    def __init__(self, name: str, likelihood: Any) -> None:
+        super().__init__(name, likelihood)
+        self._listener = Listener.on(likelihood.candl_like, "log_like")
+
+    def residuals(self, params: dict[str, float]) -> Array:
+        inner, (given,) = self.like.candl_like, self._listener.heard(self.like, params)
+        model = inner.get_model_specs(given)
+        is_lensing = type(inner).__name__ == "LensLike"
+        model = np.asarray(model if is_lensing else inner.bin_model_specs(model))
+        lower = plain = np.asarray(inner.covariance_chol_dec)
+        if not is_lensing and inner.logl_function != inner.gaussian_logl:
+            beams = np.asarray(inner.beam_correlation) * np.outer(model, model)
+            lower = np.linalg.cholesky(np.asarray(inner.covariance) + beams)
+            if hartlap := inner.data_set_dict.get("hartlap_correction"):
+                lower /= np.sqrt((hartlap["N_sims"] - len(model) - 2) / (hartlap["N_sims"] - 1))
+        parts = [solve_triangular(lower, model - np.asarray(inner._data_bandpowers), lower=True)]
+        for prior in inner.priors:
+            values = np.array([given[name] for name in prior.par_names])
+            is_factor = getattr(prior, "multiplicative_par", False)
+            offsets = np.log(values) if is_factor else values - np.asarray(prior.central_value)
+            parts.append(np.linalg.solve(prior.prior_covariance_chol, offsets))
+        rise = 2 * np.log(np.diag(lower) / np.diag(plain)).sum()
+        return np.append(np.concatenate(parts), np.sqrt(self.LIFT + rise))
+
+    def pulls(self, residuals: Array, first: Record) -> Array | None:
+        return None
+
+
 class Listener:
     """Takes the place of a likelihood's method, and keeps the `arguments` of its last use."""
 
@@ -291,6 +334,7 @@ ADAPTERS: list[type[Adapter]] = [
     OneNumber,
     InParameters,
     DES,
+    CompiledCandl,
     FastChiSquared,
 ]
 
