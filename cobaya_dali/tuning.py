@@ -49,6 +49,10 @@ class Planning:
     # An adapter may miss -2 ln L by so much, plus that share of its size: rounding, and no more.
     ADAPTER_CHI2, ADAPTER_SHARE = 1e-4, 1e-8
 
+    # --- evaluate/caller.py
+    # That share is so many times larger for an ln L in single precision, such as candl's.
+    SINGLE_PRECISION = 10.0
+
     # --- evaluate/runs.py
     # Recorded products must give a call's own χ² to within this, which moves no posterior, and this
     # share of its depth.

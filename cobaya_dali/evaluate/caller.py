@@ -22,7 +22,7 @@ from cobaya_dali.likelihoods.adapters import Adapter, OwnMoments, adapter_for
 from cobaya_dali.likelihoods.moments import observed_in, observed_record
 from cobaya_dali.model.internals import set_state, state_of
 from cobaya_dali.model.models import forecasts, prior_of
-from cobaya_dali.model.running import Outcome, Runner, reason_for
+from cobaya_dali.model.running import HUGE, Outcome, Runner, reason_for
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.reading.reader import Reader
 from cobaya_dali.theories.choice import theories_to_expand
@@ -282,7 +282,10 @@ def _residuals(adapter: Adapter, exact: float, first: bool) -> Record:
         if isinstance(adapter, OwnMoments) or isinstance(error, DALIError | MemoryError):
             raise
         arrays, chi2 = {}, np.nan
-    return arrays | {f"{adapter.name}/constant": np.array([exact - chi2, abs(exact) + abs(chi2)])}
+    size = abs(exact) + abs(chi2)
+    if abs(exact) < HUGE and float(np.float32(exact)) == exact:
+        size *= Planning.SINGLE_PRECISION
+    return arrays | {f"{adapter.name}/constant": np.array([exact - chi2, size])}
 
 
 def held_in(first: Record) -> dict[str, Any] | None:

@@ -198,3 +198,12 @@ def test_a_users_class_takes_part_through_its_moments(caplog):
     slipped = build(on_decay({"external": OwnGaussian, "slip": 0.05}))
     assert "The adapter of 'like' misses" in caplog.text
     np.testing.assert_allclose(slipped.centre, surrogate.centre, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_an_adapter_is_kept_beside_a_value_in_single_precision(caplog):
+    class Rounded(OwnGaussian):
+        def logp(self, **params):
+            return np.float32(super().logp(**params) - 3000)
+
+    assert build(on_decay(Rounded)).form != "fit" and "misses" not in caplog.text
