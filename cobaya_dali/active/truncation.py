@@ -51,9 +51,9 @@ def truncated_tails(
 def unsure_ends(sample: Array, leverage: Density, noise: float) -> Cut:
     """Where `sample` ends abruptly, and the fit's error, `leverage` × `noise` in χ², is large."""
     shifts, tests, worst = hidden_shifts(sample), [sample[:0]], 0.0
+    distinct, directions = np.unique(sample, axis=0), outwards(sample)
     for end in np.argsort(-shifts)[: np.count_nonzero(shifts > Covering.LEAST_SHIFT)]:
-        distinct = np.unique(sample, axis=0)
-        outermost = distinct[np.argsort(-distinct @ outwards(sample)[:, end])[: Covering.GROUP]]
+        outermost = distinct[np.argsort(-distinct @ directions[:, end])[: Covering.GROUP]]
         typical = np.median(leverage(outermost))
         if typical > Covering.UNSURE_LEVERAGE and typical * noise > Covering.UNSURE_CHI2:
             tests.append(outermost[:: Covering.GROUP // len(Covering.PLACES) + 1])

@@ -29,7 +29,7 @@ class Hamiltonian(Walkers):
     ) -> None:
         size = max(HMC.WALKERS, HMC.WALKERS_EACH * (start.shape[1] - len(guide.integrable(start))))
         super().__init__(target, start, rng, size)
-        self._guide, self._step, self.gradients = guide, HMC.FIRST_STEP, 0
+        self._guide, self._step = guide, HMC.FIRST_STEP
         self._seen: tuple[list[Array], list[Array]] = ([], [])
 
     def settle(self, temperature: float = 1.0, patience: int = 30) -> None:
@@ -136,7 +136,6 @@ class Hamiltonian(Walkers):
             position = np.nan_to_num(position + steps * (momentum @ self._root))
             field = self._landscape.at(position)
         momentum -= steps * (field.gradient @ self._root.T) / 2
-        self.gradients += count * len(position)
         return position, field, np.square(momentum).sum(axis=1) / 2 - before
 
     def _completed(self, field: Field) -> tuple[Array, Array]:

@@ -128,6 +128,8 @@ class Tape:
             self._held[id(it)] += change
             if self._held[id(it)] == (change > 0):
                 self._bytes += change * it.nbytes
+            if not self._held[id(it)]:
+                del self._held[id(it)]
 
     def is_full(self, code: CodeType) -> bool:
         """Whether it has made so many steps that it must be the model's own long loop."""

@@ -54,8 +54,8 @@ class ModeSearch:
         """It has no starts if no parameter's region is wide."""
         job, objective, prior = mode.job, mode.objective, mode.prior
         region = Region.of_references(job.plan.model, prior)
-        ratios = np.minimum(region.widths, prior.widths) / shortest_width(mode.draws)
-        wide = ratios > Multistart.MUCH_WIDER
+        least = Multistart.MUCH_WIDER * shortest_width(mode.draws)
+        wide = np.minimum(region.widths, prior.widths) > least
         ends = zip(
             prior.names, region.at(0.01).tolist(), region.at(0.99).tolist(), wide, strict=True
         )
