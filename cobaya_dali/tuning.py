@@ -589,6 +589,8 @@ class Stopping:
     """When the loop ends, and how large its rounds are."""
 
     # --- active/stopping.py
+    # A round usually divides the error by about this. Only the log's estimate of the time uses it.
+    GAIN_IN_ROUND = 3.0
     # The estimate errs on the safe side. So it may be this many times the accuracy, and the smooth
     # error in χ² so many times.
     ERROR_SLACK, MISFIT_SLACK = 1.4, 6.0

@@ -28,9 +28,9 @@ from cobaya_dali.loop import Fitter, State, batch_of, learn, refitted
 from cobaya_dali.posterior.draws import Draws
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
-from cobaya_dali.progress import fired
+from cobaya_dali.progress import duration, fired
 from cobaya_dali.seeds import Seed
-from cobaya_dali.tuning import Resources, Stopping, Weighting
+from cobaya_dali.tuning import Planning, Resources, Stopping, Weighting
 from cobaya_dali.verdict.extrapolation import shift_by
 from cobaya_dali.verdict.issues import Code, Grounds, Issue, Remedy
 
@@ -66,6 +66,12 @@ class PosteriorGoal:
         if len(needs) == 1 and needs[0] != Need.TESTS:
             fired(f"only {needs[0]}", "Nothing else is unmet.")
         log.debug("A round of %d %s, for: %s.", size, name, ", ".join(needs))
+        seconds = time.perf_counter() - self.started
+        if state.history and not self.aim.rough and seconds > Planning.WORTH_TELLING:
+            # A round's own time covers its calls, its runs, its fits and its draws.
+            each, rounds = seconds / len(state.history), self.aim.rounds_left(state.history)
+            words = "Expect %d more of these rounds of %s, or about %s, and then the chain."
+            log.info(words, rounds, name, duration(rounds * each))
         return acquire(state, needs, size, self.aim.accuracy, seed / "acquisition")
 
     def weigh(self, state: PosteriorState, seed: Seed) -> Training:

@@ -50,6 +50,10 @@ class Aim:
         slack = Stopping.NOISY_SLACK if is_noisy else Stopping.ERROR_SLACK
         return max(shift / slack, misfit / Stopping.MISFIT_SLACK) / self.accuracy
 
+    def rounds_left(self, history: Sequence[Check]) -> int:
+        """For the log: those that the accuracy usually takes, and one for the tails."""
+        return 1 + int(np.log(max(self.shortfall(history), 1)) / np.log(Stopping.GAIN_IN_ROUND))
+
     def shortcomings(self, history: Sequence[Check]) -> list[Need]:
         """The needs that the checks alone show."""
         needs = []

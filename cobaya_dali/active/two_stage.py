@@ -31,7 +31,7 @@ from cobaya_dali.loop import learn
 from cobaya_dali.posterior.draws import Draws
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.sampling import ChainLength
-from cobaya_dali.progress import duration, fired
+from cobaya_dali.progress import fired
 from cobaya_dali.seeds import Seed
 from cobaya_dali.tuning import Emulation, Planning
 from cobaya_dali.verdict.assess import assess
@@ -100,13 +100,8 @@ class TwoStageFitter:
 
     def finished(self, fit: Fit, sample: Posterior, seed: Seed) -> TwoStageFit:
         assert isinstance(fit, TwoStageFit)
-        server = self.runs.server
-        if (seconds := server.seconds / server.workers) > Planning.WORTH_TELLING:
-            log.info(
-                "The calls are done. %d runs have taken %s; the final terms take about as many.",
-                server.made,
-                duration(seconds),
-            )
+        if self.runs.server.seconds > Planning.WORTH_TELLING:
+            log.info("The calls are done, and the final terms are next.")
         return self.second_stage(fit, sample, seed, final=True)
 
     def first_stage(self, training: Training, last: Fit, seed: Seed) -> TwoStageFit:
