@@ -827,6 +827,9 @@ class HMC:
     FIRST_STEP, ACCEPTANCE, LEARNING = 0.4, 0.8, 1.2
     # Each walker's step is between these shares of it.
     JITTER = (0.5, 1.2)
+    # This share of them is shorter, down to that factor. Else a walker can sit in a steep tail for
+    # hundreds of trajectories.
+    SHORT_SHARE, SHORTEST = 0.2, 0.05
     # A trajectory's length in σ of the widest direction, where a period is 2π;
     # and the most steps, which bounds its time while the metric is still poor.
     LENGTH, MOST_LEAPS = 2.6, 30

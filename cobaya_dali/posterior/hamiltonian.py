@@ -128,8 +128,9 @@ class Hamiltonian(Walkers):
         rng, position, field = self._rng, self._position, self._field
         momentum = rng.standard_normal(position.shape)
         before = np.square(momentum).sum(axis=1) / 2
-        # Steps of many sizes avoid resonances, and free a walker in a steep place.
+        # Steps of many sizes avoid resonances, and a few short ones free a walker in a steep place.
         steps = self._step * rng.uniform(*HMC.JITTER, (len(position), 1))
+        steps *= HMC.SHORTEST ** np.maximum(1 - rng.random(steps.shape) / HMC.SHORT_SHARE, 0)
         count = int(np.clip(np.ceil(HMC.LENGTH * self._longest / self._step), 1, HMC.MOST_LEAPS))
         for leap in range(count):
             momentum -= steps * (field.gradient @ self._root.T) * (1 if leap else 0.5)
