@@ -626,6 +626,9 @@ class Stopping:
     # --- active/posterior_goal.py
     # The loop goes on so many times if its long chain has left the calls.
     SECOND_LOOKS = 4
+    # A chain that rises so many edges above the best call has found a false mode, or a peak that
+    # needs calls. It is below `BlackBox.FLOOR`, at which a false mode levels off.
+    CEILING = 0.75
     # A new climb needs so many calls for each parameter: probes on both sides, and some steps.
     NEW_CLIMB_CALLS = 6
 

@@ -156,15 +156,22 @@ def _with_chain(state: PosteriorState, fit: Fit, length: ChainLength, seed: Seed
     if history and Estimate.of(history).error > MEASURED_ERROR:
         # A fit that is so far off is not worth a long chain, and is often very slow to sample.
         length = replace(length, ess=length.ess or Resources.CHECKING_ESS)
+    suspects = state.sample.suspects
     if fit is state.fit or not draws.chain:
-        chain = length.chain(fit.target, draws.wide, seed.rng("chain"), settled=True)
+        scale = fit.training.scale
+        target = replace(fit.target, ceiling=scale.peak + Stopping.CEILING * scale.edge / 2)
+        chain = length.chain(target, draws.wide, seed.rng("chain"), settled=True)
         tested, draws = draws.core, draws.with_chain(chain, seed.rng("glance"))
         # A false mode can lie between the calls, where it counts as no extrapolation.
         unseen = [Coverage.around(f(tested)).outside(f(draws.core)) for f in fit.variables]
-        if (shift := shift_by(draws.core, np.any(unseen, axis=0))) > RELIABLE_ERROR and history:
+        shift = shift_by(draws.core, np.any(unseen, axis=0))
+        if chain.summits is not None:
+            fired("summit", "The chain has risen far above every call.")
+            shift, suspects = chain.error, chain.summits
+        if shift > RELIABLE_ERROR and history:
             last = replace(history[-1], cuts={**history[-1].cuts, Code.UNSEEN: shift})
             history = (*history[:-1], last)
-    sample = replace(state.sample, draws=draws, cover=Cover.of(fit, draws.core))
+    sample = replace(state.sample, draws=draws, cover=Cover.of(fit, draws.core), suspects=suspects)
     return State(state.data, fit, sample, history)
 
 

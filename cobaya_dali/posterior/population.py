@@ -23,13 +23,15 @@ QUIET: Any = {"all": "ignore"}
 class Target:
     """A log-posterior, and its prior's `natural` coordinates. A `costly` one gets fewer walkers.
 
-    One that has a `guide` is sampled with its gradient.
+    One that has a `guide` is sampled with its gradient. A height above its `ceiling` is not to be
+    believed, and ends a chain.
     """
 
     logpost: Density
     natural: Natural | None = None
     costly: bool = False
     guide: Guide | None = None
+    ceiling: float = np.inf
 
     @classmethod
     def of_height(cls, height: Density, natural: Natural) -> "Target":

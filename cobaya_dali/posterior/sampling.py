@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.assessment import DEFAULT_ACCURACY
+from cobaya_dali.core.assessment import DEFAULT_ACCURACY, MEASURED_ERROR
 from cobaya_dali.posterior.hamiltonian import walkers_on
 from cobaya_dali.posterior.population import Target, Walkers
 from cobaya_dali.posterior.quantiles import LEVELS
@@ -19,13 +19,15 @@ from cobaya_dali.tuning import MCMC
 class Chain:
     """Equally weighted points, walker after walker, with no burn-in.
 
-    `error` is what the chain itself may be off by, in σ.
+    `error` is what the chain itself may be off by, in σ. If it has met `summits` (k, p) above its
+    target's ceiling, it was given up there.
     """
 
     points: Array
     ess: float
     converged: bool
     error: float
+    summits: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def sample(
             walkers.settle(temperature, patience=3 if settled else 15)
         walkers.spread()
         chain = run(walkers, ess)
-    if chain.converged or not target.guide:
+    if chain.converged or chain.summits is not None or not target.guide:
         return chain
     # No trajectory crosses the gap between two modes, and the population's jumps do.
     other = sample(replace(target, guide=None), chain.points, ess, rng, settled=True)
@@ -86,6 +88,10 @@ def run(walkers: Walkers, ess: int) -> Chain:
             walkers.adapt(y, values, patch=True)
             y, values = walkers.steps(2 * MCMC.TRUSTED_LENGTH)
             while True:
+                if (is_high := values > walkers.target.ceiling).any():
+                    points = walkers.target.from_natural(y.swapaxes(0, 1)).reshape(-1, y.shape[-1])
+                    summits = walkers.target.from_natural(y[is_high][np.argsort(-values[is_high])])
+                    return Chain(points, values.shape[1], False, MEASURED_ERROR, summits)
                 tau, (steps, size) = time_between_walkers(y), values.shape
                 bar.update(max(min(int(steps * size / tau), ess) - bar.done, 0))
                 needed = tau * max(ess / size, MCMC.TRUSTED_LENGTH)

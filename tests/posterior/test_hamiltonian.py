@@ -1,5 +1,7 @@
 """The guide's gradient against differences, and its chains against closed forms and quadrature."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -80,3 +82,23 @@ def test_integrated_parameters_come_back_with_their_funnel():
     exact = [np.average(f, weights=density) for f in (g, g**2, mean, mean**2 + 1 / precision)]
     found = [(x**power).mean() for x in np.hsplit(chain.points, [1]) for power in (1, 2)]
     assert found == pytest.approx(exact, rel=0.06)
+
+
+def test_a_chain_is_given_up_where_it_rises_above_its_ceiling():
+    rng, prior = np.random.default_rng(SHIFT), prior_of([[-9, 9]] * 10)
+    target = target_of(
+        [Squares(Basis(Affine(np.eye(10), np.zeros(10)), 1), np.eye(10, 11), 0)], prior
+    )
+    peak = target.height(np.zeros((1, 10)))[0]
+    chains = [
+        sample(
+            replace(target, ceiling=peak + above),
+            rng.normal(size=(300, 10)),
+            3000,
+            rng,
+            settled=True,
+        )
+        for above in (0.1, -3)
+    ]
+    assert chains[0].converged and chains[0].summits is None
+    assert not chains[1].converged and (np.square(chains[1].summits).sum(axis=1) < 6).all()
