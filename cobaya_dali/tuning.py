@@ -835,7 +835,7 @@ class HMC:
     SHORT_SHARE, SHORTEST = 0.2, 0.05
     # A trajectory's length in σ of the widest direction, where a period is 2π;
     # and the most steps, which bounds its time while the metric is still poor.
-    LENGTH, MOST_LEAPS = 2.6, 30
+    LENGTH, MOST_LEAPS = 2.0, 30
     # Trajectories between two adaptations, and those from which a long chain's metric is learnt.
     STRETCH, REMEMBERED = 3, 16
     # Walkers that sit still are replaced only while they are this share, and so the exception.

@@ -132,11 +132,17 @@ def without_excursions(chain: Array) -> Array:
 
 
 def time_between_walkers(chain: Array) -> float:
-    """The autocorrelation time from the scatter of walkers' means, which sees separate modes."""
-    chain = without_excursions(chain)
-    chain -= chain.mean(axis=(0, 1))
-    spread = np.maximum(np.square(chain).mean(axis=(0, 1)), 1e-300)
-    return float(max(len(chain) * (np.square(chain.mean(axis=0)).mean(axis=0) / spread).max(), 1))
+    """The autocorrelation time from the scatter of walkers' means, which sees separate modes.
+
+    A trajectory that swings a walker from x to -x moves no quantile, so that of |x| counts too.
+    """
+    chain, times = without_excursions(chain), [1.0]
+    for _ in ("as it is", "folded"):
+        chain -= chain.mean(axis=(0, 1))
+        spread = np.maximum(np.square(chain).mean(axis=(0, 1)), 1e-300)
+        times.append(len(chain) * (np.square(chain.mean(axis=0)).mean(axis=0) / spread).max())
+        np.abs(chain, out=chain)
+    return float(max(times))
 
 
 def _own_error(points: Array) -> float:
