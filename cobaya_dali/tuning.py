@@ -838,6 +838,8 @@ class HMC:
     LENGTH, MOST_LEAPS = 2.0, 30
     # Trajectories between two adaptations, and those from which a long chain's metric is learnt.
     STRETCH, REMEMBERED = 3, 16
+    # As `MCMC`'s. A sound metric gives a time of 3 to 12, and a trajectory costs several steps.
+    SLOW, LONG_STEPS = 16.0, 700
     # Walkers that sit still are replaced only while they are this share, and so the exception.
     STUCK_SHARE = 0.25
     # This share of its diagonal keeps a covariance definite.

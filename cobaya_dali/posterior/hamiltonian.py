@@ -24,6 +24,8 @@ from cobaya_dali.tuning import HMC, MCMC
 class Hamiltonian(Walkers):
     """Walkers on `target`, spread from the points `start`."""
 
+    slow, long_steps = HMC.SLOW, HMC.LONG_STEPS
+
     def __init__(
         self, target: Target, guide: Guide, start: Array, rng: np.random.Generator
     ) -> None:

@@ -58,6 +58,9 @@ class Target:
 class Walkers(ABC):
     """`size` walkers on `target`, spread from the points `start`."""
 
+    # The autocorrelation time past which they adapt again, and the steps that are many.
+    slow, long_steps = MCMC.SLOW, MCMC.LONG_STEPS
+
     def __init__(self, target: Target, start: Array, rng: np.random.Generator, size: int) -> None:
         self.target, self._rng = target, rng
         y = target.to_natural(rng.permutation(start)[: 2 * size])

@@ -95,8 +95,10 @@ def run(walkers: Walkers, ess: int) -> Chain:
                 tau, (steps, size) = time_between_walkers(y), values.shape
                 bar.update(max(min(int(steps * size / tau), ess) - bar.done, 0))
                 needed = tau * max(ess / size, MCMC.TRUSTED_LENGTH)
-                slow = tau > MCMC.SLOW * 2**restart and restart < MCMC.RESTARTS
-                longest = max(MCMC.LONG_STEPS * max(1, ess / size / 100), MCMC.TRUSTED_LENGTH * tau)
+                slow = tau > walkers.slow * 2**restart and restart < MCMC.RESTARTS
+                longest = max(
+                    walkers.long_steps * max(1, ess / size / 100), MCMC.TRUSTED_LENGTH * tau
+                )
                 needed = min(needed, longest, MCMC.MOST_STEPS * max(1, ess / size / 100))
                 if steps >= needed or slow:
                     break
