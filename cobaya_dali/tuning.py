@@ -990,6 +990,140 @@ class Maximisation:
     MEETING = 0.005
 
 
+class Mocks:
+    """Mock data sets, and the tests of a model."""
+
+    # --- mocks/vectors.py
+    # An axis along which the residuals move by less changes no mock's χ² by over 0.01.
+    FAINT = 1e-3
+
+    # --- mocks/pieces.py
+    # What χ² has beside its squares counts as a constant if it scatters by less than this.
+    STILL_REST = 0.02
+    # An error of this length in a varying covariance's vectors moves a mock's χ² by about as much.
+    ENOUGH = 0.02
+    # A covariance of so many numbers is factorised at every step of every fit, in some seconds.
+    FEW_NUMBERS = 100
+
+    # --- mocks/minimiser.py
+    # Slopes come from this share of a step that changes χ² by 1: far above rounding, and far below
+    # any bend.
+    DIFFERENCE = 1e-6
+    # A fit ends when a step promises less in χ², or after so many steps. Most take 3 to 6.
+    CONVERGED, MOST_STEPS = 1e-3, 40
+    # After so many steps, the curvature is learnt from the slopes.
+    GAUSS_NEWTON_STEPS = 3
+    # The damping, in the posterior's inverse variance: at first, at least, and its factor.
+    FIRST_DAMPING, LEAST_DAMPING, DAMPING_FACTOR = 0.01, 1e-4, 6.0
+    # A step is tried again within these lengths, if its best one differs by that share.
+    LENGTHS, OTHER_LENGTH = (0.1, 30.0), 0.2
+    # A bound is so many times stiffer than χ², which keeps half the digits; and so many turns find
+    # the bounds that hold.
+    STIFFNESS, ACTIVE_SETS = 1e8, 8
+    # A cut is found to a millionth of the way to it, and its plane from rays that are so many σ
+    # apart, and so many times longer.
+    HALVINGS, CUT_PROBE, RAY = 20, 0.01, 30.0
+    # A point is on a plane within so many σ; and so many points show where the inside is.
+    ON_PLANE, INNER_POINTS = 1e-3, 50
+
+    # --- mocks/trials.py
+    # This share of the mocks is plain, so that no weight is above 4.
+    PLAIN_SHARE = 0.25
+    # A mock shows a direction from this Δχ² on; and below that one, plain mocks do as well.
+    LEAST_PULL, LEAST_REACH = 0.1, 2.0
+    # A model that is off by this share of the wanted Δχ² serves as well.
+    NEAR_REACH = 0.2
+    # A start may lead to a lower minimum from this far above it in χ², and 1 for each parameter.
+    PROMISING = 4.0
+    # Mocks that end on a bound have a Δχ² of 0 to within this.
+    SAME_CHI2 = 2e-3
+
+    # --- mocks/goal.py
+    # Mocks that a round tests, and one more for every two parameters; and the rounds that keep
+    # four parameters within a hundred calls.
+    TESTS, MOST_ROUNDS = 5, 5
+    # The tested mocks must hold to this share of `accuracy`: 0.2 in χ² at 3 σ, or 10 % of p.
+    ACCURACY_SHARE = 0.7
+    # The power of its weight that favours a mock far from the calls. Rare ones teach less.
+    FAVOUR = 0.25
+
+    # --- results/mocking.py
+    # Points that show where an experiment must hold.
+    CLOUD = 500
+    # A wall that costs a mock this much in χ² is tested.
+    WALLED_CHI2 = 0.1
+    # Mocks that are only approximate may hold this share of the information. Their error is then of
+    # second order.
+    FLAWED_SHARE = 0.25
+    # With an error above this in σ, mocks say no more than Wilks' theorem.
+    LARGEST_ERROR = 0.3
+
+    # --- results/hypothesis.py
+    # So many mocks for each round of the loop show where the few tested ones should lie.
+    PILOT = 300
+    # Mocks come in batches, until the p-value is known to this share, within these counts.
+    BATCH, PRECISION, FEWEST, MOST = 2000, 0.025, 4000, 100_000
+    # With fewer effective mocks beyond the real Δχ², their error is itself unknown.
+    FEWEST_HITS = 10
+    # Of the histogram in the report.
+    BINS = 40
+    # The simpler model ignores a parameter whose slope there is below this share of the usual one.
+    IDLE = 0.1
+    # This gives ln Z to 0.01. It is withheld if a call is off by more than that in ln L.
+    EVIDENCE_ESS, LARGEST_MISS = 4000, 1.0
+
+    # --- results/belt.py
+    # The belt spans the profile to this Δχ², twice the usual threshold, with so many nodes.
+    BELT_DEPTH, NODES = 8.0, 11
+    # Mocks at a node, and at an interval's end, which they fix to 0.013 σ.
+    AT_NODE, AT_END = 1500, 20_000
+    # The mocks between these quantiles decide the two thresholds.
+    DECIDING_QUANTILES = (0.4, 0.98)
+    # Values among which an end is sought, to 0.002 σ.
+    GRID = 3000
+    # Intervals up to so many times the shortest show where that is, and one that ends on a bound
+    # may be so many times longer.
+    NEARLY_SHORTEST, HARDLY_LONGER = 1.05, 1.01
+
+    # --- results/goodness.py
+    # These give a p-value of 1 % to a tenth of itself.
+    FOR_GOODNESS = 10_000
+    # So many data are left out in turn, and so many of those are listed by name.
+    MOST_DATA, LISTED = 3000, 5
+    # Newton's turns for a datum that is left out, and the least share of it that the others leave.
+    LEAVING_TURNS, LEAST_UNEXPLAINED = 4, 0.02
+    # A mean this many σ from the peak changes what a paper says. A bound at the peak gives 1.3.
+    VOLUME_SHIFT = 0.5
+
+
+class Tension:
+    """The disagreement of two runs."""
+
+    # --- posterior/difference.py
+    # The numbers of Gaussians to try, the turns of their fit, and the gain in mean ln P that earns
+    # more of them.
+    COMPONENTS, TURNS, SAME_SCORE = (1, 3, 8, 20), 60, 0.002
+    # So many draws give a p-value to about 2 %.
+    DRAWS = 40_000
+    # With a smaller shared dimension, a χ² distribution says nothing.
+    LEAST_DIMENSION = 0.3
+
+    # --- validate/tension.py
+    # Points of a chain that are fitted, and those that show a dependence or a region.
+    POINTS, TESTED_POINTS = 40_000, 4000
+    # A parameter follows from others if they leave this share of its width, which a fit's own error
+    # may.
+    DETERMINED = 0.03
+    # A prior that excludes these shares of the other posterior earns a note, and a refusal.
+    EXCLUDED = (0.05, 0.5)
+    # A prior in both runs that gives this share of their information moves 3 σ by about 0.15.
+    PRIOR_SHARE = 0.1
+    # There is no answer if this share of the joint posterior lies where a run has not been.
+    BEYOND = 0.5
+    # The mixtures' own error in σ, which two halves of a chain do not show.
+    FLOOR = 0.03
+
+
 class Taylor:
     """The papers' series."""
 

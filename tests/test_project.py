@@ -15,8 +15,8 @@ from cobaya_dali.verdict.words import WORDS
 # Each may import only from those before it.
 LAYERS = ["files", "core", "posterior", "verdict", "model", "likelihoods", "reading", "theories"]
 LAYERS += ["options"]
-LAYERS += ["evaluate", "fit", "optimize", "loop", "active", "taylor", "results", "run", "building"]
-LAYERS += ["plugins", "forecast", "validate"]
+LAYERS += ["evaluate", "fit", "optimize", "loop", "active", "taylor", "mocks", "results", "run"]
+LAYERS += ["building", "plugins", "forecast", "validate"]
 ENGINE = ["posterior", "verdict", *LAYERS[LAYERS.index("evaluate") : LAYERS.index("plugins")]]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Protocol
 
 import numpy as np
 
@@ -16,12 +17,14 @@ from cobaya_dali.active.stopping import Need
 from cobaya_dali.active.two_stage import TwoStageFitter
 from cobaya_dali.arrays import Array, Density
 from cobaya_dali.core.limits import count_monomials
+from cobaya_dali.errors import DALIError
 from cobaya_dali.evaluate.objective import Budget, Call, heights_of, points_of
 from cobaya_dali.fit.data import Batch, Choice, Data
 from cobaya_dali.fit.errors import posterior_edge
 from cobaya_dali.fit.fitter import DirectFitter, Fit
 from cobaya_dali.fit.training import Training
 from cobaya_dali.loop import State
+from cobaya_dali.posterior.nested import Nested
 from cobaya_dali.posterior.population import Target
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.profile import box_of
@@ -52,6 +55,12 @@ class Ridge:
 RidgeState = State[Ridge, None]
 
 
+class Clouded(Protocol):
+    @property
+    def cloud(self) -> Array:
+        """Points (N, p) at which the next fit must hold."""
+
+
 @dataclass(frozen=True, eq=False)
 class LikelihoodFitter:
     """A posterior's `fitter`, made to fit the likelihood alone. Its fits repeat with any period."""
@@ -59,7 +68,7 @@ class LikelihoodFitter:
     fitter: DirectFitter | TwoStageFitter
     prior: Prior
 
-    def fit(self, training: Training, last: Fit, sample: Ridge, seed: Seed) -> Fit:
+    def fit(self, training: Training, last: Fit, sample: Clouded, seed: Seed) -> Fit:
         return self.near(training, last, sample.cloud, seed)
 
     def near(self, training: Training, last: Fit, cloud: Array, seed: Seed) -> Fit:
@@ -79,10 +88,10 @@ class LikelihoodFitter:
         return self.alone(replace(fit, served=served))
 
     def alone(self, fit: Fit) -> Fit:
-        """`fit`, with the ln L of its terms as its target."""
+        """`fit`, with the ln L of its terms and of the priors that count as its target."""
 
         def loglike(points: Array) -> Array:
-            values = self.prior.support(points := self.prior.into_bounds(points))
+            values = self.prior.as_data(points := self.prior.into_bounds(points))
             if (allowed := np.isfinite(values)).any():
                 values[allowed] += fit.loglike(points[allowed])
             return np.where(np.isnan(values), -np.inf, values)
@@ -96,19 +105,18 @@ def noise_in(data: Data, fit: Fit) -> float:
     return noise if noise > Maximisation.QUIET_CHI2 else 0.0
 
 
-def training_of(data: Data, last: Training, seed: Seed) -> Training:
-    """Calls count out to the end of a profile, which may lie past the posterior's edge."""
-    edge = max(posterior_edge(len(data.scales)), Maximisation.DEEPEST)
+def training_of(data: Data, last: Training, seed: Seed, depth: float = 0.0) -> Training:
+    """Calls count out to a profile's end, and to the edge about a place at that `depth` in χ²."""
+    edge = max((posterior_edge(len(data.scales)) ** 0.5 + depth**0.5) ** 2, Maximisation.DEEPEST)
     return Training.of(data, edge, seed.rng("walls"), last.edges)
 
 
 def heights_within(prior: Prior, calls: Sequence[Call], *, with_prior: bool) -> Array:
     """ln P; or ln L within the box at which `minimize` ends an unbounded prior."""
     points = points_of(calls)
-    levels = (
-        prior(points) if with_prior else np.where(Box(*box_of(prior)).holds(points), 0, -np.inf)
-    )
-    return heights_of(calls) + levels
+    if with_prior:
+        return heights_of(calls) + prior.uncounted(points)
+    return np.where(Box(*box_of(prior)).holds(points), heights_of(calls), -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +141,11 @@ class RidgeGoal(ABC):
     def weigh(self, state: RidgeState, seed: Seed) -> Training | None:
         if self._wants_noise(state) or self._is_settled(state):
             return None
-        return training_of(state.data, state.fit.training, seed)
+        return training_of(state.data, state.fit.training, seed, self._depth(state.data))
+
+    def _depth(self, data: Data) -> float:
+        """Of the ridge's top, in χ² from the best call."""
+        return 0.0
 
     def diagnose(self, tested: RidgeState, new: RidgeState, seed: Seed) -> RidgeState:
         for choice in new.data.batches[-1].choices:
@@ -175,7 +187,9 @@ class PeakGoal(RidgeGoal):
 
     def sample(self, fit: Fit, last: RidgeState, seed: Seed) -> Ridge:
         prior, loglike = last.data.prior, fit.target.logpost
-        inside = prior.times(loglike) if self.with_prior else Box(*box_of(prior)).limit(loglike)
+        inside = Box(*box_of(prior)).limit(loglike)
+        if self.with_prior:
+            inside = lambda x: loglike(x) + prior.uncounted(x)  # noqa: E731
         starts = self._starts(last.data, with_prior=self.with_prior)
         peaks = peaks_near(lambda x: inside(prior.into_bounds(x)), prior, starts, seed.rng("peaks"))
         return Ridge([peaks[:1]], last.sample.first, len(last.data.batches))
@@ -198,17 +212,20 @@ class PeakGoal(RidgeGoal):
     def best(self, data: Data, top: Call | None, noise: float) -> Call:
         """The highest call; but `top`, if luck can explain the difference."""
         calls = [call for call in data.calls if not call.failure]
-        heights = heights_within(data.prior, calls, with_prior=self.with_prior)
+        heights = self._heights(data.prior, calls)
         if top and 2 * (heights.max() - heights[calls.index(top)]) < Maximisation.LUCK * noise:
             return top
         return calls[int(heights.argmax())]
+
+    def _heights(self, prior: Prior, calls: Sequence[Call]) -> Array:
+        return heights_within(prior, calls, with_prior=self.with_prior)
 
     def is_confirmed(self, state: RidgeState) -> bool:
         if (batch := latest(state, Need.ACCURACY)) is None or (top := self.top(state)) is None:
             return False
         errors, noise = _errors(batch), noise_in(state.data, state.fit)
         pair = [top, self.best(state.data, top, noise)]
-        own, best = heights_within(state.data.prior, pair, with_prior=self.with_prior)
+        own, best = self._heights(state.data.prior, pair)
         return (
             is_small(errors[1:] - errors[0], Maximisation.PEAK_MISFIT, noise)
             and not 2 * (best - own) > Maximisation.UNDERCUT_CHI2
@@ -219,6 +236,47 @@ class PeakGoal(RidgeGoal):
             return None
         is_off = np.abs(_errors(batch)).max() > 2 * Maximisation.QUIET_CHI2
         return state.sample.paths[0][0] if is_off else None
+
+
+@dataclass(frozen=True, eq=False)
+class NestedGoal(PeakGoal):
+    """The likelihood's peak within a `nested` model."""
+
+    nested: Nested
+
+    def sample(self, fit: Fit, last: RidgeState, seed: Seed) -> Ridge:
+        nested, prior, box = self.nested, last.data.prior, Box(*box_of(last.data.prior))
+        inside, known = box.limit(fit.target.logpost), points_of(last.data.calls)
+        guesses = nested.guesses(self.draws[: Maximisation.START_DRAWS])
+        starts = box.reflected(np.vstack([guesses, known[nested.holds(known)]]))[:, nested.is_free]
+
+        def density(free: Array) -> Array:
+            return inside(prior.into_bounds(nested.whole(free)))
+
+        if not np.isfinite(heights := density(starts)).any():
+            raise DALIError(
+                "The priors exclude the simpler model, or the model fails there. Check its values."
+            )
+        top = Maximum(starts[0], starts[:1])
+        if nested.is_free.any():
+            best = starts[np.argsort(-heights)[: np.isfinite(heights).sum()]]
+            best = best[: Maximisation.START_DRAWS]
+            top = peaks_near(density, nested.prior, best, seed.rng("peaks"))[0]
+        top = Maximum(nested.whole(top.point[None])[0], nested.whole(top.cloud))
+        return Ridge([[top]], last.sample.first, len(last.data.batches))
+
+    def _heights(self, prior: Prior, calls: Sequence[Call]) -> Array:
+        return np.where(
+            self.nested.holds(points_of(calls)), super()._heights(prior, calls), -np.inf
+        )
+
+    def _depth(self, data: Data) -> float:
+        depth = 2 * (data.best.height - self._heights(data.prior, data.calls).max())
+        return depth if np.isfinite(depth) else 0.0
+
+    def noisy_place(self, state: RidgeState) -> Maximum | None:
+        """Noise has been looked for at the larger model's peak."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

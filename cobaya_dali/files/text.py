@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -64,3 +65,17 @@ def respelled(value: Any) -> Any:
         return None
     number = parse_number(value)
     return value if number is None else number
+
+
+def rounded(value: float, error: float) -> str:
+    """`value` to the place of the second digit of its `error`."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}"
+    places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
+    if not (value := round(value, places) + 0.0) or (places >= -3 and abs(value) >= 1e-4):
+        return f"{value:.{min(max(places, 0), 16)}f}" if value else "0"
+    return f"{value:.{max(places + math.floor(math.log10(abs(value))), 0)}e}"
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{rounded(value, error)} +- {rounded(error, error)}"

@@ -53,16 +53,22 @@ def fit_block(
     options = training.options(options, last.warm.get(FORM) if last else None)
     fit = best_regression(points, training.weights, anchored, options, error)
     coefficients, constant = fit.coefficients(anchored), likelihood.constant * (place == 0)
+    frame = linear.after(Affine.picking(block.linear, points.shape[1]))
+    whole = LinearSquares(fit.basis, frame, coefficients.reshape(-1, *values.shape[1:]), constant)
     term: Term
     if len(block.linear):
-        frame = linear.after(Affine.picking(block.linear, points.shape[1]))
-        shaped = coefficients.reshape(-1, *values.shape[1:])
-        term = LinearSquares.of(fit.basis, frame, shaped, constant)
+        term = LinearSquares.of(fit.basis, frame, whole.tensor, constant)
     else:
         term = Squares.of(fit.basis, coefficients, constant)
-    warm = {FORM: fit.options.warm}
+    left_out, warm = misses(fit.leave_one_out), {FORM: fit.options.warm}
     return Part(
-        {likelihood.name: term}, FORM, fit, misses(fit.leave_one_out), warm=warm, place=place
+        {likelihood.name: term},
+        FORM,
+        fit,
+        left_out,
+        warm=warm,
+        place=place,
+        block=(block.rows, whole),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.core.terms import Term
+from cobaya_dali.core.terms import LinearSquares, Term
 from cobaya_dali.fit.expansion import Expansion, WarmStart
 
 
@@ -26,3 +26,5 @@ class Part:
     age: int = 1
     # Among the parts of one likelihood, if it is fitted block by block.
     place: int = 0
+    # Its rows of the residuals then, and their polynomials before any rotation.
+    block: tuple[Array, LinearSquares] | None = None

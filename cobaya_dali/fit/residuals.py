@@ -108,15 +108,13 @@ class Residuals:
         variances = (blocks.diagonal(self.moments(one)[1]) for one in (call, self._centre))
         return bool(abs(np.log(np.divide(*variances)).mean()) < 2)
 
-    def goodness(self, call: Call, spare: int) -> tuple[float, int]:
-        """χ² at `call` and the number of data, without so many `spare` residuals."""
+    def misfits(self, call: Call, spare: int) -> Array:
+        """One residual for each datum at `call`, so without the `spare` ones at the end."""
         if self.frame is None:
             residuals = self.paper_residuals(call)
-            residuals = residuals[: len(residuals) - spare]
-        else:
-            mean, covariance = self.moments(call)
-            residuals = self.frame.observed.misfits(mean, blocks.cholesky(covariance))
-        return float(residuals @ residuals), len(residuals)
+            return residuals[: len(residuals) - spare]
+        mean, covariance = self.moments(call)
+        return self.frame.observed.misfits(mean, blocks.cholesky(covariance))
 
     def fisher(self, fit: Expansion, calls: Sequence[Call], centre: Array, steps: Array) -> Array:
         """At `centre`, from the slopes of the mean and covariance that `fit` gives."""

@@ -38,6 +38,11 @@ class Adapter:
     def accepts(likelihood: Any) -> bool:
         raise NotImplementedError
 
+    @property
+    def integrated(self) -> int:
+        """The parameters that it has integrated out, each of which takes up one datum."""
+        return 0
+
     def prepare(self) -> None:
         """Just before the likelihood is evaluated."""
         if self._listener:
@@ -133,6 +138,12 @@ class Supernovae(Adapter):
         offsets = self.offsets()
         weighted = precision @ offsets
         return precision - weighted @ np.linalg.solve(offsets.T @ weighted, weighted.T)
+
+    @property
+    def integrated(self) -> int:
+        if self.like.use_abs_mag:
+            return 0
+        return 1 if _is(self.like, "PantheonPlus") else self.offsets().shape[1]
 
     def offsets(self) -> Array:
         """The free magnitudes, one column each."""

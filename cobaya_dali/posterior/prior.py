@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from functools import cached_property
 from numbers import Real
 from types import SimpleNamespace
 from typing import Any
@@ -21,6 +22,7 @@ from cobaya_dali.posterior.natural import Natural
 # The log-density of these families is a parabola in x or in ln x, which is far quicker than scipy.
 _PARABOLIC = {"norm": False, "halfnorm": False, "truncnorm": False}
 _PARABOLIC |= {"lognorm": True, "loguniform": True, "reciprocal": True}
+_FLAT_IN_LOGARITHM = ("loguniform", "reciprocal")
 
 
 class Prior:
@@ -38,7 +40,9 @@ class Prior:
         trusted: bool,
     ) -> None:
         self.names = tuple(names)
-        self._params, self._trusted = params, trusted
+        self._params, self._sources, self._trusted = params, external, trusted
+        # The priors that count as data, by the name of their parameter or their own.
+        self.counted: tuple[str, ...] = ()
         self.pdfs = [_distribution(name, params[name]["prior"]) for name in names]
         self.lower, self.upper = np.array([pdf.support() for pdf in self.pdfs], dtype=float).T
         self.widths = np.array([np.ptp(pdf.ppf([0.01, 0.99])) for pdf in self.pdfs])
@@ -65,6 +69,10 @@ class Prior:
         return not (self.shaped or self._external)
 
     @property
+    def external_names(self) -> list[str]:
+        return list(self._sources)
+
+    @property
     def largest_scales(self) -> Array:
         """No parameter's step for Δχ² = 1 is taken to be longer than this."""
         return self.widths / 4
@@ -74,6 +82,56 @@ class Prior:
         part = copy(self)
         part._inside = inside
         return part
+
+    def counting(self, names: Sequence[str]) -> "Prior":
+        """A copy in which these priors count as data."""
+        part = copy(self)
+        part.counted = tuple(names)
+        return part
+
+    def not_flat(self, points: Array) -> list[str]:
+        """The names of the priors that are more than bounds or cuts, at these `points`."""
+        own = [
+            self.names[j] for j in self.shaped if self.pdfs[j].dist.name not in _FLAT_IN_LOGARITHM
+        ]
+        parts = (part[np.isfinite(part)] for part in self.parts(self.into_bounds(points))[1:])
+        return own + [n for n, part in zip(self._sources, parts, strict=True) if len(set(part)) > 1]
+
+    def fixing(self, values: Mapping[str, float]) -> "Prior":
+        """That of the other parameters, in the same periods, where these have their `values`."""
+        kept = [j for j, name in enumerate(self.names) if name not in values]
+        params = {**self._params, **{name: {"value": value} for name, value in values.items()}}
+        part = Prior([self.names[j] for j in kept], params, self._sources, trusted=self._trusted)
+        part.lower, part.upper = self.lower[kept], self.upper[kept]
+        return part
+
+    def counted_chi2(self, points: Array) -> dict[str, Array]:
+        """-2 ln of each prior that counts. A parameter's is 0 at its median."""
+        found, points = {}, self.wrapped(points)
+        for name in self.counted:
+            if name in self._sources:
+                function = self._external[list(self._sources).index(name)]
+                found[f"prior_{name}"] = -2 * self._apply(function, points, {})
+            elif logpdf := self.shaped.get(j := self.names.index(name)):
+                found[f"prior_{name}"] = 2 * (self._at_medians[j] - logpdf(points[:, j]))
+        return found
+
+    @cached_property
+    def _at_medians(self) -> dict[int, Array]:
+        return {j: logpdf(np.array([self.pdfs[j].median()])) for j, logpdf in self.shaped.items()}
+
+    def as_data(self, points: Array) -> Array:
+        """The `support`, times the priors that count."""
+        levels = self.support(points)
+        if self.counted and (allowed := np.isfinite(levels)).any():
+            levels[allowed] -= sum(self.counted_chi2(points[allowed]).values()) / 2
+        return levels
+
+    @np.errstate(invalid="ignore")
+    def uncounted(self, points: Array) -> Array:
+        """What the log-prior has beside `as_data`."""
+        levels = self(points) - (self.as_data(points) if self.counted else 0.0)
+        return np.where(np.isnan(levels), -np.inf, levels)
 
     def centred_on(self, point: Array) -> "Prior":
         """A copy with each period centred on `point`, so that a posterior there is in one piece."""

@@ -111,11 +111,11 @@ def climb_calls(dimension: int) -> int:
 def goodness(job: Job, call: Call) -> tuple[float, int]:
     """χ² at `call` and the number of data, of the likelihoods that tell them."""
     adapters = job.session.adapters
-    pairs = [
-        Residuals(n, 0, job.shared, call).goodness(call, adapters[n].SPARE if n in adapters else 1)
+    each = [
+        Residuals(n, 0, job.shared, call).misfits(call, adapters[n].SPARE if n in adapters else 1)
         for n in job.plan.recorded
     ]
-    return sum(chi2 for chi2, _ in pairs), sum(data for _, data in pairs)
+    return sum(float(own @ own) for own in each), sum(map(len, each))
 
 
 def is_absurd(job: Job, call: Call) -> bool:
