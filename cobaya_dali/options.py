@@ -21,6 +21,8 @@ SAMPLER_ONLY = {"ess", "exact", "sampler_type", *Sampler.get_defaults()}
 # In the order of preference on a tie, which is that of cost.
 FORMS = ("paper", "deviance", "resummed")
 ROUTES = ("auto", "residuals", "theory")
+# Fewer have no tail.
+FEWEST_MOCKS = 100
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Options:
     evidence: bool = False
     reuse: Sequence[Any] | None = None
     read_residuals: bool = True
+    profile_priors: Sequence[str] | bool = False
+    hypothesis: Mapping[str, float] | None = None
+    feldman_cousins: Sequence[str] | None = None
+    goodness: bool = False
+    mocks: int | None = None
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
@@ -61,12 +68,15 @@ class Options:
             ("workers", 1),
             ("seed", 0),
             ("batch", 1),
+            ("mocks", FEWEST_MOCKS),
         ):
             if name in values:
                 values[name] = whole_number(values[name], name, least)
         for name in {"accuracy", "timeout"} & set(values):
             values[name] = positive_number(values[name], name)
-        for name in {"expand", "profile", "reuse"} & set(values):
+        lists = {"expand", "profile", "reuse", "feldman_cousins"}
+        lists |= set() if isinstance(values.get("profile_priors"), bool) else {"profile_priors"}
+        for name in lists & set(values):
             items = values[name] if isinstance(values[name], list | tuple) else [values[name]]
             if not all(isinstance(item, str | PathLike) for item in items):
                 raise DALIError(
@@ -76,12 +86,27 @@ class Options:
         options = cls(**values)
         require_known(options.form, ("auto", *FORMS), "form")
         require_known(options.route, ROUTES, "route")
-        for name in ("refine", "best_fit", "evidence", "read_residuals"):
+        for name in ("refine", "best_fit", "evidence", "read_residuals", "goodness"):
             if not isinstance(value := getattr(options, name), bool | np.bool_):
                 raise DALIError(f"`{name}` must be true or false, not {value!r}.")
         if not isinstance(options.steps or {}, Mapping):
             raise DALIError("`steps` must map parameters to step sizes, as in {H0: 0.5}.")
+        fixed = {} if options.hypothesis is None else options.hypothesis
+        if not (isinstance(fixed, Mapping) and all(map(_is_number, fixed.values()))):
+            raise DALIError(
+                f"`hypothesis` must map parameters to numbers, as in {{w: -1}}, not {fixed!r}."
+            )
+        if options.mocks and not options.has_tests:
+            raise DALIError("`mocks` needs `hypothesis`, `feldman_cousins` or `goodness`. Add one.")
         return options
+
+    @property
+    def has_tests(self) -> bool:
+        return bool(self.hypothesis or self.feldman_cousins or self.goodness)
+
+    @property
+    def profiled(self) -> list[str]:
+        return list(dict.fromkeys([*(self.profile or ()), *(self.feldman_cousins or ())]))
 
     @property
     def is_fixed(self) -> bool:
@@ -112,6 +137,10 @@ def mcmc_options(names: Iterable[str]) -> list[str]:
     others = [name for name in names if name not in own]
     known = mcmc_names() if others else ()
     return [name for name in others if name in known]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
 
 
 def positive_number(value: Any, name: str) -> float:

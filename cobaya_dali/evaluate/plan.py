@@ -17,6 +17,7 @@ from cobaya_dali.likelihoods.adapters import adapter_for
 from cobaya_dali.model.models import prior_of
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
+from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.progress import duration
 from cobaya_dali.theories.choice import is_cheap
 from cobaya_dali.tuning import Planning, Stopping
@@ -29,6 +30,7 @@ def check_options(model: Model, options: Options) -> None:
     derived = [name for name in model.derived_params if not name.startswith("chi2__")]
     for name in options.profile or ():
         require_known(name, [*names, *derived], "sampled or derived parameter in `profile`")
+    _check_tests(prior_of(model), options)
     for name in options.expand or ():
         require_known(name, wiring.theories, "theory in `expand`")
     if options.route == "theory" or options.expand:
@@ -40,6 +42,21 @@ def check_options(model: Model, options: Options) -> None:
             )
     sizes = (len(wiring.columns([name])) for name in wiring.theories)
     check_size(min(filter(None, sizes), default=len(names)), options.order or 2)
+
+
+def _check_tests(prior: Prior, options: Options) -> None:
+    for name in options.feldman_cousins or ():
+        require_known(name, prior.names, "sampled parameter in `feldman_cousins`")
+    for name in () if isinstance(counted := options.profile_priors, bool) else counted:
+        require_known(name, [*prior.names, *prior.external_names], "prior in `profile_priors`")
+    for name, value in (options.hypothesis or {}).items():
+        require_known(name, prior.names, "sampled parameter in `hypothesis`")
+        low, high = (end[prior.names.index(name)] for end in (prior.lower, prior.upper))
+        if not low <= value <= high:
+            raise DALIError(
+                f"`hypothesis` sets {name} = {value:g}, outside its prior from {low:g} to "
+                f"{high:g}. The larger model must hold the simpler one: widen that prior."
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ order:
 # measured error.
 form: auto
 # The most model calls for the posterior. By default 300 for each mode, and more from 7 parameters
-# up. `best_fit`, `profile` and `exact` come on top.
+# up. Best fits, profiles, tests and `exact` come on top.
 max_calls:
 # Worker processes on this machine. Under MPI each rank is a worker.
 workers: 1
@@ -47,6 +47,18 @@ reuse:
 best_fit: false
 # Sampled or derived parameters whose profile likelihood goes to <output>.profile_NAME.txt.
 profile:
+# Priors that count as data in best fits, profiles and tests, by the name of their parameter or of
+# their `prior` entry. `true` takes all that are not flat.
+profile_priors: false
+# Test the simpler model in which these sampled parameters are fixed, as in {w: -1, wa: 0}. This and
+# the next two go to <output>.tests.json.
+hypothesis:
+# Sampled parameters that get intervals with the right coverage, from mocks.
+feldman_cousins:
+# Whether each likelihood fits, and which data drive the result.
+goodness: false
+# The number of mock data sets. By default as many as the result needs.
+mocks:
 # Report ln Z and its error, and write them to <output>.logZ.
 evidence: false
 # A number of exact calls from which to make a second, weighted chain, <output>_exact.

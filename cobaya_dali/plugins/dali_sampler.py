@@ -184,6 +184,8 @@ class DALISampler(Sampler):
             products |= {"best_fit": found.best["likelihood"], "minimum": found.best["posterior"]}
         if found.profiles:
             products["profiles"] = {profile.name: profile for profile in found.profiles}
+        if found.tests:
+            products["tests"] = found.tests
         if found.evidence:
             products |= {"logZ": found.evidence.log_z, "logZstd": found.evidence.error}
         if found.exact and found.exact.columns:

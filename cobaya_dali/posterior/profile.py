@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cobaya_dali.arrays import Array
+from cobaya_dali.core.significance import intervals_in_words
 from cobaya_dali.errors import DALIError
+from cobaya_dali.files.text import rounded
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.tuning import Maximisation
 
@@ -78,12 +80,10 @@ class Profile:
         return low, high
 
     def __str__(self) -> str:
-        intervals = ", ".join(
-            "{} in [{:.6g}, {:.6g}]".format(label, *self.interval(level))
-            for label, level in THRESHOLDS.items()
-        )
+        ends = {label: self.interval(level) for label, level in THRESHOLDS.items()}
+        best = rounded(self.best, np.ptp(ends["68%"]) / 2)
         return " ".join(
-            [f"Profile of {self.name}: best {self.best:.6g}; {intervals}.", *self.notes]
+            [f"Profile of {self.name}: best {best}; {intervals_in_words(ends)}.", *self.notes]
         )
 
     def as_table(self) -> str:
@@ -195,7 +195,7 @@ def _notes(
             made_up = " (5 sigma out in its prior)" * (name in on_made_up_edge(points[i], prior))
             yield (
                 f"Its {side} end meets a bound{made_up}, near which the usual thresholds of chi2 "
-                "do not give their stated coverage."
+                "do not give their stated coverage; `feldman_cousins` does."
             )
     inside = np.flatnonzero(depths <= THRESHOLDS["95%"])
     if is_closed and len(inside) == len(depths):
@@ -210,11 +210,16 @@ def _notes(
     touching &= prior.periods == 0
     if others := [n for n, on in zip(prior.names, touching, strict=True) if on and n != name]:
         yield f"A bound holds {', '.join(others)} along it, which also upsets the usual thresholds."
-    if shaped := [n for n, f in zip(prior.names, prior.pdfs, strict=True) if f.dist.name == "norm"]:
-        yield f"It ignores the Gaussian prior of {', '.join(shaped)}; a likelihood would count."
-    externals = prior.parts(prior.into_bounds(points))[1:]
-    if any(np.ptp(part[np.isfinite(part)]) > 0 for part in externals if np.isfinite(part).any()):
+    yield from ignored_priors(prior, points)
+
+
+def ignored_priors(prior: Prior, points: Array) -> Iterator[str]:
+    """Notes on those that look like data at `points`, and do not count."""
+    normal = (n for n, pdf in zip(prior.names, prior.pdfs, strict=True) if pdf.dist.name == "norm")
+    if shaped := [name for name in normal if name not in prior.counted]:
+        yield f"It ignores the Gaussian prior of {', '.join(shaped)}; `profile_priors` counts that."
+    if set(prior.not_flat(points)) & set(prior.external_names) - set(prior.counted):
         yield (
             "It ignores the shape of an external prior, and may lack a minimum that this prior "
-            "has hidden from the search for modes; a likelihood would count."
+            "has hidden from the search for modes; `profile_priors` counts that."
         )

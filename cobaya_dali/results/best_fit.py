@@ -19,7 +19,7 @@ from cobaya_dali.posterior.profile import (
     profile_from,
 )
 from cobaya_dali.results.basins import Basin
-from cobaya_dali.results.local_maxima import KINDS, LocalMaxima, Row
+from cobaya_dali.results.local_maxima import KINDS, LocalMaxima, Row, chi2_of
 from cobaya_dali.results.mode_search import ModeSearch, learn_in_cell
 from cobaya_dali.results.posterior import WholePosterior
 from cobaya_dali.seeds import Seed
@@ -60,8 +60,21 @@ class Maxima:
             peaks = [one.with_peak(kind, seed / kind / k) for k, one in enumerate(peaks)]
         return cls(peaks, any(basin.mode is None for basin in basins), seed)
 
+    @property
+    def top(self) -> int:
+        """The peak that holds the best fit."""
+        return int(np.argmin([chi2_of(one.best("likelihood")) for one in self.peaks]))
+
+    @property
+    def has_several(self) -> bool:
+        """Whether more than one peak is high enough to matter."""
+        return self.unfitted or len(self._near("likelihood")) > 1
+
+    def with_peak(self, index: int, peak: LocalMaxima) -> "Maxima":
+        return replace(self, peaks=[*self.peaks[:index], peak, *self.peaks[index + 1 :]])
+
     def best(self, kind: str) -> Row:
-        return min((one.best(kind) for one in self.peaks), key=lambda row: row[KINDS[kind][1]])
+        return min((one.best(kind) for one in self.peaks), key=lambda row: chi2_of(row, kind))
 
     def with_profile(self, name: str) -> tuple[Profile, "Maxima"]:
         peaks, seed, branches = list(self.peaks), self.seed / "profile" / name, {}
@@ -75,7 +88,7 @@ class Maxima:
             # A noisy call is no zero for a curve that is fitted to many.
             zero = None if noise else {like: best[f"chi2__{like}"] for like in every[0].chi2}
             profile = profile_from(name, every, peaks[0].data.prior, zero)
-            lower = {k: peaks[k].undercutting(profile, best["chi2"]) for k in branches}
+            lower = {k: peaks[k].undercutting(profile, chi2_of(best)) for k in branches}
             if not (waiting := {k: points for k, points in lower.items() if len(points)}):
                 break
         notes = [UNDERCUT] * bool(waiting) + [in_words(Issue(Code.PEAK_UNFITTED))] * self.unfitted
@@ -103,8 +116,7 @@ class Maxima:
 
     def _near(self, kind: str) -> list[int]:
         """The peaks that are high enough to show in a profile."""
-        with_prior, column = KINDS[kind]
-        chi2 = (1 + with_prior) * np.array([one.best(kind)[column] for one in self.peaks])
+        chi2 = np.array([chi2_of(one.best(kind), kind) for one in self.peaks])
         return np.flatnonzero(chi2 < chi2.min() + Maximisation.DEEPEST).tolist()
 
 

@@ -1,33 +1,35 @@
 """What is asked for beyond the posterior: best fits, profiles, the evidence and an exact chain."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-
-import numpy as np
+from typing import Any
 
 from cobaya_dali.core.surrogate import Surrogate
-from cobaya_dali.errors import DALIError
-from cobaya_dali.evaluate.watch import Replan
 from cobaya_dali.files.archive import plain
+from cobaya_dali.files.text import with_error
 from cobaya_dali.posterior.evidence import Evidence, total
 from cobaya_dali.posterior.log_z import evidence_from
 from cobaya_dali.posterior.profile import Profile
 from cobaya_dali.results.best_fit import Maxima
 from cobaya_dali.results.exact import Exact, exact_chain
+from cobaya_dali.results.first_peak import goodness
 from cobaya_dali.results.local_maxima import KINDS, Row
 from cobaya_dali.results.posterior import WholePosterior
 from cobaya_dali.results.result import Result
-from cobaya_dali.verdict.issues import Code, Issue
-from cobaya_dali.verdict.words import in_words
+from cobaya_dali.results.tests_of_model import tests_of
+from cobaya_dali.results.withholding import withholding
+from cobaya_dali.verdict.issues import Issue
 
 log = logging.getLogger("dali")
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`best` holds a chain's row for the peak of the "likelihood" and of the "posterior"."""
+    """`best` holds a chain's row for the peak of the "likelihood" and of the "posterior".
+
+    `chi2` is that of the data at the former, and `tests` is the content of <output>.tests.json.
+    """
 
     best: dict[str, Row] = field(default_factory=dict)
     profiles: Sequence[Profile] = ()
@@ -35,6 +37,8 @@ class Findings:
     exact: Exact | None = None
     issues: Sequence[Issue] = ()
     calls: int = 0
+    chi2: float | None = None
+    tests: dict[str, Any] = field(default_factory=dict)
 
     @property
     def are_any(self) -> bool:
@@ -47,7 +51,9 @@ class Findings:
             "profiles": [asdict(profile) for profile in self.profiles],
             "evidence": self.evidence and asdict(self.evidence),
             "exact": self.exact and self.exact.summary,
+            "tests": self.tests,
         }
+        result = result.with_best_chi2(self.chi2) if self.chi2 is not None else result
         return result.plus(*self.issues, **plain({k: v for k, v in kept.items() if v})).surrogate
 
 
@@ -56,58 +62,46 @@ def findings_of(whole: WholePosterior, surrogate: Surrogate, exact: int | None =
     job, found, issues = whole.job, Findings(), list[Issue]()
     paid = job.session.cache.paid
     if job.options.evidence:
-        with _withholding("ln Z", issues):
+        with withholding("ln Z", issues):
             integral, rng = total(whole.integrals)[0], job.seed.rng("evidence")
             evidence = evidence_from(integral, surrogate, rng, trusted=True)
-            log.info("ln Z = %.3f +- %.3f.", evidence.log_z, evidence.error)
+            log.info("ln Z = %s.", with_error(evidence.log_z, evidence.error))
             found = replace(found, evidence=evidence)
     if exact:
-        with _withholding("The exact chain", issues):
+        with withholding("The exact chain", issues):
             chain = exact_chain(whole, exact, surrogate.of_terms.verdict, job.seed.rng("exact"))
             log.log(logging.INFO if chain.trusted else logging.WARNING, "%s", chain)
             found, issues = replace(found, exact=chain), issues + chain.issues()
-    if job.options.best_fit or job.options.profile:
-        with _withholding("The best fit", issues):
-            maxima = _maxima(whole)
-            found = replace(found, best=maxima.best, profiles=maxima.profiles)
-            issues += maxima.issues
+    if job.options.best_fit or job.options.profile or job.options.has_tests:
+        with withholding("The best fit", issues):
+            own = _maxima(whole, surrogate)
+            found, issues = (
+                replace(own, evidence=found.evidence, exact=found.exact),
+                [*issues, *own.issues],
+            )
     return replace(found, issues=issues, calls=job.session.cache.paid - paid)
 
 
-@contextmanager
-def _withholding(what: str, issues: list[Issue]) -> Iterator[None]:
-    """A finding that cannot be had is left out with its reason, and costs the run no other."""
-    try:
-        yield
-    except Replan as trouble:
-        reason = f"{trouble.reason}: set `route: residuals`."
-    except DALIError as error:
-        reason = str(error)
-    except np.linalg.LinAlgError as error:
-        reason = f"Its points span no volume ({error}): fix or bound a parameter that is free."
-    else:
-        return
-    issues.append(Issue(Code.WITHHELD, facts={"what": what, "reason": reason}))
-    log.warning("%s", in_words(issues[-1]))
-
-
-def _maxima(whole: WholePosterior) -> Findings:
+def _maxima(whole: WholePosterior, surrogate: Surrogate) -> Findings:
     job, profiles, issues = whole.job, [], list[Issue]()
     paid, maxima = job.session.cache.paid, Maxima.of(whole)
-    for name in job.options.profile or ():
-        with _withholding(f"The profile of {name}", issues):
+    for name in job.options.profiled:
+        with withholding(f"The profile of {name}", issues):
             profile, maxima = maxima.with_profile(name)
             profiles.append(profile)
             log.info("%s", profile)
     best = {kind: maxima.best(kind) for kind in KINDS}
     parts = (
-        f"{name} {best['likelihood'][f'chi2__{name}']:.3f}" for name in job.plan.model.likelihood
+        f"{name} {best['likelihood'][f'chi2__{name}']:.2f}" for name in job.plan.model.likelihood
     )
     log.info(
-        "Best fit: chi2 = %.3f (%s). %s took %d more calls.",
+        "Best fit: -2 ln L = %.2f (%s). %s took %d more calls.",
         best["likelihood"]["chi2"],
         ", ".join(parts),
         "It and the profiles" if profiles else "That",
         job.session.cache.paid - paid,
     )
-    return Findings(best, profiles, issues=[*issues, *maxima.issues()])
+    chi2 = goodness(job, maxima.peaks[maxima.top].best_call("likelihood"))[0]
+    tests = tests_of(whole, maxima, profiles, surrogate)
+    issues += [*maxima.issues(), *tests.issues]
+    return Findings(best, profiles, issues=issues, chi2=chi2, tests=plain(tests.entries))

@@ -8,6 +8,7 @@ import numpy as np
 
 from cobaya_dali.active.maxima import (
     LikelihoodFitter,
+    NestedGoal,
     PeakGoal,
     ProfileGoal,
     Ridge,
@@ -21,12 +22,14 @@ from cobaya_dali.active.maxima import (
 )
 from cobaya_dali.active.stopping import Need
 from cobaya_dali.arrays import Array, Density
+from cobaya_dali.errors import DALIError
 from cobaya_dali.evaluate.objective import Call, Objective, heights_of, highest, points_of
 from cobaya_dali.evaluate.watch import Watch
 from cobaya_dali.fit.data import Data
 from cobaya_dali.fit.fitter import Fit
 from cobaya_dali.loop import State, learn
 from cobaya_dali.posterior.derived import quantity_of, with_types
+from cobaya_dali.posterior.nested import Nested
 from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.posterior.profile import (
     Branch,
@@ -42,9 +45,15 @@ from cobaya_dali.tuning import Maximisation
 # A row of a chain, by column.
 Row = dict[str, float]
 
-# What is maximised: whether it has the prior, and the column of minus its logarithm, or twice that.
-KINDS = {"likelihood": (False, "chi2"), "posterior": (True, "minuslogpost")}
+# What is maximised, and whether it has the whole prior.
+KINDS = {"likelihood": False, "posterior": True}
+SIMPLER = "simpler model"
 UNCONFIRMED = "Exact calls beside it do not bear it out, so it may lie too high."
+
+
+def chi2_of(row: Row, kind: str = "likelihood") -> float:
+    """-2 ln of what is maximised."""
+    return 2 * row["minuslogpost"] if KINDS[kind] else row.get("chi2_with_priors", row["chi2"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +74,12 @@ class LocalMaxima:
 
     @classmethod
     def of(cls, mode: FittedMode, in_cell: Sequence[Call]) -> "LocalMaxima":
-        job, prior, scales = mode.job, mode.prior.part(None), mode.state.data.scales
+        job, scales = mode.job, mode.state.data.scales
+        prior, counted = mode.prior.part(None), job.options.profile_priors
+        prior = prior.counting(prior.not_flat(mode.draws) if counted is True else counted or ())
         # Only exact values count from here on, whatever an adapter makes of a distant point.
         watch = Watch(served=mode.objective.watch.served)
-        objective = Objective(job.session.cache, prior, Prior.support, watch=watch)
+        objective = Objective(job.session.cache, prior, Prior.as_data, watch=watch)
         known = in_cell if len(in_cell) > 2 * len(scales) else mode.state.data.calls
         calls = objective.seen([call.answer for call in known])
         # The user's order and form are those of the file. What is found here is no part of it.
@@ -82,18 +93,37 @@ class LocalMaxima:
         return noise_in(self.data, self.fit)
 
     def with_peak(self, kind: str, seed: Seed) -> "LocalMaxima":
-        goal = PeakGoal(self.mode.draws, KINDS[kind][0])
+        goal = PeakGoal(self.mode.draws, KINDS[kind])
         state = self._learnt(goal, seed)
         unconfirmed = (*self.unconfirmed, *[kind] * (not goal.is_confirmed(state)))
         tops = {**self.tops, kind: goal.top(state)}
         return replace(self, data=state.data, fit=state.fit, tops=tops, unconfirmed=unconfirmed)
 
-    def best(self, kind: str) -> Row:
-        """At an exact call. Under a flat prior, the posterior's peak is the likelihood's."""
+    def with_nested(self, nested: Nested, seed: Seed) -> "LocalMaxima":
+        """With the peak of the kind `SIMPLER`."""
+        state = self._learnt(goal := NestedGoal(self.mode.draws, False, nested), seed)
+        if not nested.holds(points_of([top := goal.best(state.data, goal.top(state), self.noise)])):
+            raise DALIError("The model fails wherever the simpler one was tried. Check its values.")
+        unconfirmed = (*self.unconfirmed, *[SIMPLER] * (not goal.is_confirmed(state)))
+        tops = {**self.tops, SIMPLER: top}
+        return replace(self, data=state.data, fit=state.fit, tops=tops, unconfirmed=unconfirmed)
+
+    @property
+    def simpler(self) -> Call:
+        """At the peak that `with_nested` has found."""
+        top = self.tops[SIMPLER]
+        assert top is not None
+        return top
+
+    def best_call(self, kind: str) -> Call:
+        """Under a flat prior, the posterior's peak is the likelihood's."""
         kind = kind if kind in self.tops else "likelihood"
-        call = PeakGoal(self.mode.draws, KINDS[kind][0]).best(
-            self.data, self.tops[kind], self.noise
-        )
+        return PeakGoal(self.mode.draws, KINDS[kind]).best(self.data, self.tops[kind], self.noise)
+
+    def best(self, kind: str) -> Row:
+        return self.row(self.best_call(kind))
+
+    def row(self, call: Call) -> Row:
         return {name: float(column[0]) for name, column in self._columns([call]).items()}
 
     def branches(self, name: str, seed: Seed) -> tuple[list[Branch], "LocalMaxima"]:
@@ -137,8 +167,8 @@ class LocalMaxima:
         )
         return points[rows][excess > allowed]
 
-    def refitted(self, cloud: Array, seed: Seed) -> "LocalMaxima":
-        training = training_of(self.data, self.fit.training, seed)
+    def refitted(self, cloud: Array, seed: Seed, depth: float = 0.0) -> "LocalMaxima":
+        training = training_of(self.data, self.fit.training, seed, depth)
         return replace(self, fit=self.fitter.near(training, self.fit, cloud, seed))
 
     def _learnt(self, goal: PeakGoal | ProfileGoal, seed: Seed) -> RidgeState:
@@ -166,11 +196,16 @@ class LocalMaxima:
         )
 
     def _columns(self, calls: Sequence[Call]) -> dict[str, Array]:
-        return exact_columns(self.mode.job.plan.model, self.data.prior, calls)
+        columns = exact_columns(self.mode.job.plan.model, self.data.prior, calls)
+        if counted := self.data.prior.counted_chi2(points_of(calls)):
+            columns |= {f"chi2__{name}": chi2 for name, chi2 in counted.items()}
+            columns["chi2_with_priors"] = columns["chi2"] + sum(counted.values())
+        return columns
 
     def _chi2(self, fit: Fit, points: Array) -> dict[str, Array]:
-        found = fit.chi2(self.data.prior.into_bounds(points))
-        return {n: found.get(n, np.zeros(len(points))) for n in self.mode.job.plan.model.likelihood}
+        found = fit.chi2(points := self.data.prior.into_bounds(points))
+        own = {n: found.get(n, np.zeros(len(points))) for n in self.mode.job.plan.model.likelihood}
+        return own | self.data.prior.counted_chi2(points)
 
     def _quantity(self, fit: Fit, name: str) -> Density:
         """With derived parameters that are fitted to the same calls as the terms are."""

@@ -1,5 +1,6 @@
 """The files that hold a run's findings, in the layouts of Cobaya's own samplers."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
@@ -16,7 +17,7 @@ from cobaya_dali.results.local_maxima import Row
 
 # By what is maximised, as `minimize` names them.
 POINT_ENDINGS = {"likelihood": ".bestfit", "posterior": ".minimum"}
-EXACT = "_exact"
+EXACT, TESTS = "_exact", ".tests.json"
 # The first line of an exact chain's input, since a user's own run may well bear that name.
 EXACT_MARK = "# An exact chain of cobaya_dali.DALISampler.\n"
 
@@ -39,6 +40,7 @@ def endings_of_findings(prefix: str) -> list[str]:
     profiles = [f".profile_{one['name']}.txt" for one in known.get("profiles", ())]
     endings = [*points, *(f"{ending}.txt" for ending in points), *profiles]
     endings += [*known.get("earlier_files", ()), *[".logZ"] * ("evidence" in known)]
+    endings += [TESTS] * ("tests" in known)
     return sorted({ending for ending in map(str, endings) if Path(ending).name == ending})
 
 
@@ -60,6 +62,8 @@ def files_of(findings: Findings, model: Model, columns: Sequence[str]) -> Iterat
         yield f".profile_{profile.name}.txt", profile.as_table()
     if found := findings.evidence:
         yield ".logZ", f"logZ: {found.log_z!r}\nlogZstd: {found.error!r}\n"
+    if findings.tests:
+        yield TESTS, json.dumps(findings.tests, indent=1) + "\n"
     if findings.exact and findings.exact.columns:
         yield f"{EXACT}.1.txt", _chain(findings.exact.columns, columns)
 

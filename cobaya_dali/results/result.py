@@ -26,6 +26,15 @@ class Result:
         alone = assess(self.uncorrected) if self.uncorrected else None
         return replace(self.unjudged, assessment=assess(self.grounds), uncorrected=alone)
 
+    def with_best_chi2(self, chi2: float) -> "Result":
+        """That of a best fit takes the place of the one at the build's best call."""
+
+        def changed(grounds: Grounds) -> Grounds:
+            return replace(grounds, chi2=chi2) if grounds.data else grounds
+
+        alone = self.uncorrected and changed(self.uncorrected)
+        return Result(self.unjudged, changed(self.grounds), alone)
+
     def plus(self, *issues: Issue, **provenance: object) -> "Result":
         unjudged = replace(self.unjudged, provenance=self.unjudged.provenance | provenance)
         alone = self.uncorrected.plus(*issues) if self.uncorrected else None

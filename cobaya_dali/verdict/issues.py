@@ -54,6 +54,7 @@ class Code(StrEnum):
     PRIOR_EDGE = auto()
     PRIOR_POLE = auto()
     NOISY_BEST_FIT = auto()
+    PRIOR_VOLUME = auto()
 
 
 class Remedy(StrEnum):

@@ -99,11 +99,15 @@ WORDS = {
     ),
     Code.PRIOR_EDGE: (
         "The best fit stops 5 sigma out in the prior of {names}, as `minimize` does: the "
-        "likelihood alone goes on rising."
+        "likelihood alone goes on rising. If that prior is data, name it in `profile_priors`."
     ),
     Code.PRIOR_POLE: (
         "The posterior has no peak, as the prior of {names} is infinite where it ends up: use the "
         "likelihood's."
+    ),
+    Code.PRIOR_VOLUME: (
+        "The posterior's mean lies far from its peak in {names}, the sign of a prior-volume "
+        "effect: compare its `profile`."
     ),
     Code.NOISY_BEST_FIT: (
         "The best fit's chi2 is that of one call, and the model scatters by {noise:.2f}: raise "

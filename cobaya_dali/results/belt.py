@@ -1,0 +1,129 @@
+"""Intervals from a Neyman belt of mocks, ordered by the likelihood ratio (Feldman & Cousins 1998).
+
+At each value, the mocks are drawn about the best fit of the other parameters to the real data.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from cobaya_dali.arrays import Array
+from cobaya_dali.errors import DALIError
+from cobaya_dali.mocks.minimiser import Minimiser
+from cobaya_dali.mocks.trials import Ratio, Trials
+from cobaya_dali.posterior.profile import THRESHOLDS, Profile, ignored_priors
+from cobaya_dali.progress import Progress
+from cobaya_dali.results import mocking
+from cobaya_dali.results.hypothesis import Entry
+from cobaya_dali.results.local_maxima import LocalMaxima
+from cobaya_dali.seeds import Seed
+from cobaya_dali.tuning import Mocks
+
+# The usual names of 1 σ and of 95 %.
+LEVELS = {"68": 0.6827, "95": 0.95}
+
+
+@dataclass(frozen=True, eq=False)
+class Belt:
+    """Mocks for the parameter `column` of a `minimiser`, whose real data peak at `best` (p,)."""
+
+    minimiser: Minimiser
+    column: int
+    best: Array
+
+    def ratio(self, value: float) -> Ratio:
+        minimiser, fixed = self.minimiser, np.arange(len(self.best)) == self.column
+        starts = np.where(fixed, value, np.vstack([self.best, minimiser.cloud]))
+        distances = np.abs(
+            np.append(self.best[self.column], minimiser.cloud[:, self.column]) - value
+        )
+        starts = starts[np.argsort(distances)][minimiser.allowed(starts)[np.argsort(distances)]]
+        if not len(starts := starts[: Mocks.TESTS]):
+            raise DALIError("The priors exclude a part of its profile. Narrow its own prior.")
+        real = np.tile(minimiser.experiment.observed, (len(starts), 1))
+        fits = minimiser.holding(fixed)(real, starts)
+        candidates = minimiser.cloud[:: len(minimiser.cloud) // Mocks.PILOT + 1]
+        return Ratio(minimiser, fixed, fits.points[fits.chi2.argmin()], candidates)
+
+    def critical(self, value: float, count: int, seed: Seed) -> Array:
+        """The root of Δχ² that mocks stay below, at each level. All values share their noise."""
+        ratio, sizes = self.ratio(value), np.diff([*range(0, count, Mocks.BATCH), count])
+        found = [ratio.plain(size, seed.rng(batch)).delta_chi2 for batch, size in enumerate(sizes)]
+        return np.sqrt(np.quantile(np.concatenate(found), list(LEVELS.values())))
+
+
+def feldman_cousins(peak: LocalMaxima, profile: Profile, seed: Seed) -> Entry:
+    """The entry of the `profile`'s parameter."""
+    prior, options, best = (
+        peak.data.prior,
+        peak.mode.job.options,
+        peak.best_call("likelihood").point,
+    )
+    column, (low, high) = prior.names.index(profile.name), profile.interval(Mocks.BELT_DEPTH)
+    # The thresholds change fastest beside a bound, so the nodes crowd towards the ends.
+    nodes = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, Mocks.NODES))) / 2
+
+    def design(minimiser: Minimiser, rng: np.random.Generator) -> tuple[Trials, Array]:
+        belt, ends = (
+            Belt(minimiser, column, best),
+            [profile.interval(t) for t in THRESHOLDS.values()],
+        )
+        trials = Trials.joined([belt.ratio(end).plain(Mocks.PILOT, rng) for end in np.ravel(ends)])
+        least, most = np.quantile(trials.delta_chi2, Mocks.DECIDING_QUANTILES)
+        rows = np.flatnonzero((trials.delta_chi2 >= least) & (trials.delta_chi2 <= most))
+        return trials[rows], np.empty((0, len(best)))
+
+    _, pilot, tested = mocking.refined(peak, design, best[None], THRESHOLDS["95%"], seed)
+    belt, count = Belt(pilot.minimiser, column, best), options.mocks or Mocks.AT_END
+    intervals = {label: list[float]() for label in LEVELS}
+    with Progress("The belt", len(nodes) + 2 * len(LEVELS), "values") as bar:
+
+        @cache
+        def critical(value: float, count: int) -> Array:
+            bar.update()
+            return belt.critical(value, count, seed / "belt")
+
+        rough = np.transpose([critical(value, min(count, Mocks.AT_NODE)) for value in nodes])
+        for level, (own, interval) in enumerate(zip(rough, intervals.values(), strict=True)):
+            for side, end in enumerate(_accepted(profile, nodes, own)):
+                # Many mocks at the end itself correct the belt, whose slope is known well enough.
+                shift = critical(end, count)[level] - np.interp(end, nodes, own)
+                interval.append(_accepted(profile, nodes, own + shift)[side])
+    notes = [*mocking.notes_on(pilot.minimiser, pilot.trials, tested, options.accuracy)]
+    if np.isclose(_height(profile, np.array(intervals["95"])) ** 2, Mocks.BELT_DEPTH, 0.02).any():
+        notes.append("The mocks scatter so widely that the 95% interval goes on past the belt.")
+    observed = {"values": profile.values, "delta_chi2": profile.delta_chi2}
+    return intervals | {
+        "mocks": count,
+        "belt": {"values": nodes, **dict(zip(LEVELS, rough**2, strict=True)), "profile": observed},
+        "notes": [*ignored_priors(prior, peak.mode.draws), *notes],
+    }
+
+
+def _height(profile: Profile, values: Array) -> Array:
+    """The root of the real data's Δχ², from the best fit."""
+    return np.sqrt(np.interp(values, profile.values, profile.delta_chi2))
+
+
+def _accepted(profile: Profile, nodes: Array, critical: Array) -> tuple[float, float]:
+    """The outermost values at which the real data lie within the belt."""
+    values = np.union1d(np.linspace(nodes[0], nodes[-1], Mocks.GRID), [profile.best])
+    excess = _height(profile, values) - np.interp(values, nodes, critical)
+    inside = values[excess <= max(excess.min(), 0)]
+    return float(inside[0]), float(inside[-1])
+
+
+def shortest_interval(draws: Array, level: float, bounds: tuple[float, float]) -> list[float]:
+    """Of a posterior. It starts on one of the `bounds` wherever that makes it hardly longer."""
+    ordered = np.sort(draws)
+    lows, highs = ordered[: -(count := int(level * len(ordered)))], ordered[count:]
+    # The shortest of many is so by chance, which a smooth curve through the lengths is not.
+    places = np.linspace(0, 1, len(lows))
+    near = (lengths := highs - lows) < Mocks.NEARLY_SHORTEST * lengths.min()
+    best = np.flatnonzero(near)[
+        np.polyval(np.polyfit(places[near], lengths[near], 3), places[near]).argmin()
+    ]
+    one_sided = [[bounds[0], float(highs[0])], [float(lows[-1]), bounds[1]]]
+    fair = [pair for pair in one_sided if np.ptp(pair) < Mocks.HARDLY_LONGER * lengths[best]]
+    return min(fair, key=np.ptp, default=[float(lows[best]), float(highs[best])])
