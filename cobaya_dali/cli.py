@@ -1,6 +1,7 @@
 """The `cobaya-dali` command."""
 
 import argparse
+import json
 import logging
 import shutil
 import sys
@@ -19,7 +20,7 @@ from cobaya_dali.evaluate.earlier import is_reused, prefix_of
 from cobaya_dali.files.inputs import named_files, read_input
 from cobaya_dali.files.paths import require_writable, write_text
 from cobaya_dali.files.store import SUFFIX
-from cobaya_dali.files.text import parse_number
+from cobaya_dali.files.text import parse_number, with_error
 from cobaya_dali.model.models import make_model
 from cobaya_dali.options import OPTION_NAMES, whole_number
 
@@ -138,7 +139,7 @@ def _info(given: argparse.Namespace) -> None:
     surrogate = load(given.file)
     if given.evidence:
         result = evidence(surrogate)
-        print(f"ln Z = {result.log_z:.3f} +- {result.error:.3f}")
+        print(f"ln Z = {with_error(result.log_z, result.error)}")
     print("\n".join(described(surrogate, given.pair or ())))
 
 
@@ -219,6 +220,18 @@ def _compare(given: argparse.Namespace) -> None:
     print(f"Wrote {prefix}.png, .pdf, .txt and .tex.")
 
 
+def _tension(given: argparse.Namespace) -> None:
+    from cobaya_dali.validate.finished import Finished
+    from cobaya_dali.validate.tension import tension, tension_in_words
+
+    runs = [Finished.read(name, None, given.burn_in) for name in given.outputs]
+    print(tension_in_words(found := tension(runs, given.params)))
+    if given.output:
+        file = f"{Path(given.output).expanduser()}".removesuffix(".json") + ".json"
+        write_text(file, json.dumps(found, indent=1) + "\n")
+        print(f"Wrote {file}.")
+
+
 def _input(given: argparse.Namespace) -> dict[str, Any]:
     return read_input(given.input) | (
         {"packages_path": given.packages_path} if given.packages_path else {}
@@ -231,7 +244,8 @@ def _options(given: argparse.Namespace) -> dict[str, Any]:
         for name in OPTION_NAMES
         if getattr(given, name, None) is not None
     }
-    return options | ({"steps": dict(given.steps)} if given.steps else {})
+    options |= {name: dict(options[name]) for name in ("steps", "hypothesis") if name in options}
+    return options | ({"profile_priors": True} if options.get("profile_priors") == [] else {})
 
 
 def _cleared(store: Path, force: bool) -> Path:
@@ -311,6 +325,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--labels", nargs="+")
     add("--params", nargs="+", help="default: the sampled ones")
     add("--burn-in", type=float, help="the share to drop of each Markov chain (0.3)")
+
+    add = command("tension", _tension, "measure how far two runs disagree, with no new call")
+    add("outputs", nargs=2, metavar="OUTPUT", help="each run's `output`")
+    add("-o", "--output", metavar="PREFIX", help="of the .json")
+    add("--params", nargs="+", help="default: all that they share by name")
+    add("--burn-in", type=float, help="the share to drop of each Markov chain (0.3)")
     return parser
 
 
@@ -334,6 +354,11 @@ def _build_flags(add: Callable[..., Any], output: str) -> None:
     add("--reuse", action="append", metavar="OUTPUT", help="an earlier run, whose calls are free")
     add("--best-fit", action="store_true", default=None, help="find and confirm the best fit")
     add("--profile", action="append", metavar="NAME", help="a parameter to profile")
+    add("--profile-priors", nargs="*", metavar="NAME", help="priors that count as data (all)")
+    add("--hypothesis", type=_assignment, action="append", metavar="NAME=VALUE", help="to test")
+    add("--feldman-cousins", action="append", metavar="NAME", help="a parameter to get limits on")
+    add("--goodness", action="store_true", default=None, help="test each likelihood's fit")
+    add("--mocks", type=int, help="the number of mock data sets (as many as are needed)")
     add("--evidence", action="store_true", default=None, help="report ln Z")
     add("-f", "--force", action="store_true", help="discard the stored model calls first")
     add("-p", "--packages-path", help="Cobaya's packages folder")

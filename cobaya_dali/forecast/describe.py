@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from cobaya_dali.core.significance import tests_in_words
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError, describe, require_known
 from cobaya_dali.forecast.draws import samples
@@ -29,6 +30,7 @@ def described(surrogate: Surrogate, pairs: Sequence[Sequence[str]]) -> Iterator[
         peak = describe(list(mode.peak), np.array(list(mode.peak.values())))
         yield f"A mode with {mode.mass:.1%} of the mass: {peak}"
     yield from _merits(surrogate, pairs)
+    yield from (f"\n{line}" for line in tests_in_words(surrogate.provenance.get("tests", {})))
     yield "\nProvenance (the whole input is in `cobaya_dali.load(FILE).provenance`):"
     for key in ("created", "step", "route", "versions", "options", "failures", "evidence", "exact"):
         if value := surrogate.provenance.get(key):

@@ -121,14 +121,14 @@ def triangle_plot(
     return figure
 
 
-def _axes(xlabel: str, ylabel: str) -> tuple[Figure, Any]:
+def new_axes(xlabel: str, ylabel: str) -> tuple[Figure, Any]:
     figure = Figure(figsize=(4.6, 3.4), layout="constrained")
     return figure, figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
 
 
 def chi2_plot(exact: Array, approximate: Array) -> Figure:
     """Δχ² from the best point, on the surrogate against the exact model."""
-    figure, axes = _axes(r"exact $\Delta\chi^2$", r"surrogate $\Delta\chi^2$")
+    figure, axes = new_axes(r"exact $\Delta\chi^2$", r"surrogate $\Delta\chi^2$")
     top = 1.1 * exact.max()
     axes.plot([0, top], [0, top], color=GREY, lw=1, label="equal")
     axes.plot(
@@ -140,7 +140,7 @@ def chi2_plot(exact: Array, approximate: Array) -> Figure:
 
 def profile_plot(profile: Profile, posterior: MCSamples) -> Figure:
     """A profile and its parts by likelihood, beside the marginal posterior on the same scale."""
-    figure, axes = _axes(profile.name, r"$\Delta\chi^2$")
+    figure, axes = new_axes(profile.name, r"$\Delta\chi^2$")
     axes.plot(profile.values, profile.delta_chi2, color=BLUE, lw=2.2, label="profile")
     if profile.name in posterior.index:
         if profile.name in posterior.ranges.periodic:
@@ -165,7 +165,7 @@ def profile_plot(profile: Profile, posterior: MCSamples) -> Figure:
 def history_plot(
     history: Sequence[tuple[int, float]], calls: int, measured: float | None
 ) -> Figure:
-    figure, axes = _axes("model calls", r"error in $\sigma$")
+    figure, axes = new_axes("model calls", r"error in $\sigma$")
     if history:
         counts, estimates = np.transpose(history)
         axes.plot(
@@ -180,7 +180,7 @@ def history_plot(
 
 
 def convergence_plot(history: Sequence[tuple[int, float]], trusted: int) -> Figure:
-    figure, axes = _axes("steps of each walker", "autocorrelation time")
+    figure, axes = new_axes("steps of each walker", "autocorrelation time")
     steps, times = np.transpose(history)
     axes.plot(steps, times, "o-", color=BLUE, label="estimate")
     axes.plot(

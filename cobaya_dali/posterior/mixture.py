@@ -18,7 +18,9 @@ class Mixture:
     roots: Array
 
     @classmethod
-    def fitted(cls, points: Array, components: int, rng: np.random.Generator) -> "Mixture":
+    def fitted(
+        cls, points: Array, components: int, rng: np.random.Generator, turns: int = MCMC.TURNS
+    ) -> "Mixture":
         """A few turns of expectation-maximisation on whitened points, from random cells.
 
         scikit-learn's takes longer to import than a whole chain takes to run.
@@ -28,7 +30,7 @@ class Mixture:
         seeds = points[rng.choice(count, int(np.clip(most, 1, components)), replace=False)]
         closeness = 2 * seeds @ points.T - np.square(seeds).sum(axis=1)[:, None]
         shares = (closeness == closeness.max(axis=0)).astype(float)
-        for _ in range(MCMC.TURNS if len(seeds) > 1 else 1):
+        for _ in range(turns if len(seeds) > 1 else 1):
             sizes = shares.sum(axis=1) + 1e-9
             means = shares @ points / sizes[:, None]
             offsets = points.T - means[..., None]
@@ -66,9 +68,12 @@ class Mixture:
         fields = zip(*((part.weights, part.means, part.roots) for part in parts), strict=True)
         return Mixture(*map(np.concatenate, fields))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, rng: np.random.Generator, copies: int = len(MCMC.WIDTHS)) -> Array:
+        """With one of the `copies`, it is the fitted mixture without its wider guards."""
         component = rng.choice(len(self.weights), count, p=self.weights / self.weights.sum())
-        widths = MCMC.WIDTHS[np.searchsorted(np.cumsum(MCMC.SHARES[:-1]), rng.random(count))]
+        widths = MCMC.WIDTHS[
+            np.searchsorted(np.cumsum(MCMC.SHARES[: copies - 1]), rng.random(count))
+        ]
         noise = rng.standard_normal((count, self.means.shape[1])) * widths[:, None]
         for index, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             rows = component == index
@@ -96,9 +101,9 @@ class Mixture:
         distances = np.einsum("kpn,kpn->kn", z, z)
         return log_heights[:copies] - distances / (2 * MCMC.WIDTHS[:copies] ** 2)[:, None, None]
 
-    def log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array, copies: int = len(MCMC.WIDTHS)) -> Array:
         """Up to a constant."""
-        terms = self._terms(points, len(MCMC.WIDTHS))
+        terms = self._terms(points, copies)
         top = terms.max(axis=(0, 1))
         # The floor keeps exp out of its slow range of underflow.
         return top + np.log(np.exp(np.maximum(terms - top, -60)).sum(axis=(0, 1)))

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from getdist import MCSamples
@@ -36,12 +37,15 @@ class Finished:
     """A run's `posterior`; and its `surrogate`, unless the chain was made in another way.
 
     The posterior lacks the parameters that are `undefined`, each for the given share of its mass.
+    `params` and `likelihoods` are the blocks of its input, as far as they are known.
     """
 
     label: str
     posterior: MCSamples
     undefined: dict[str, float]
     surrogate: Surrogate | None
+    params: Mapping[str, Any]
+    likelihoods: Mapping[str, Any]
 
     @classmethod
     def read(
@@ -64,13 +68,20 @@ class Finished:
         if candidates and surrogate is None:
             log.warning("%s did not make the chain beside it, and is left out.", candidates[0])
         _check_size(record, columns["weight"])
-        return cls(label, *as_samples(columns, params, record.kind, label), surrogate)
+        given = record.info.get("likelihood") or {}
+        return cls(
+            label, *as_samples(columns, params, record.kind, label), surrogate, params, given
+        )
 
     @classmethod
     def _of_surrogate(cls, surrogate: Surrogate, label: str) -> "Finished":
         drawn = samples(surrogate)
         columns = {"weight": drawn.weights} | {name: drawn[name] for name in drawn.index}
-        return cls(label, *as_samples(columns, surrogate.params, None, label), surrogate)
+        params, given = (
+            surrogate.params,
+            surrogate.provenance.get("input", {}).get("likelihood", {}),
+        )
+        return cls(label, *as_samples(columns, params, None, label), surrogate, params, given)
 
     @property
     def known(self) -> list[str]:

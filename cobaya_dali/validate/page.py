@@ -16,9 +16,11 @@ from matplotlib.figure import Figure
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.files.archive import plain
 from cobaya_dali.files.paths import write_text
+from cobaya_dali.files.text import rounded
 from cobaya_dali.forecast import plots
 from cobaya_dali.posterior.profile import Profile
 from cobaya_dali.validate.measure import in_time_units
+from cobaya_dali.validate.mock_plots import figures_of
 
 
 def best_fit_of(surrogate: Surrogate) -> dict[str, float]:
@@ -53,11 +55,22 @@ def write_page(
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters.update(duration=in_time_units, with_noise=_with_noise)
+    environment.filters.update(duration=in_time_units, with_noise=_with_noise, rounded=rounded)
     page = environment.get_template(template).render(
         saved=surrogate,
         best_fit=best_fit_of(surrogate),
         profiles=[(p, _encoded(plots.profile_plot(p, posterior))) for p in profiles_of(surrogate)],
+        tests=[
+            (words, f and _encoded(f))
+            for words, f in figures_of(surrogate.provenance.get("tests", {}))
+        ],
+        widths=dict(
+            zip(
+                posterior.index,
+                posterior.getVars()[list(posterior.index.values())] ** 0.5,
+                strict=True,
+            )
+        ),
         images={name: _encoded(figure) for name, figure in figures.items()},
         provenance=json.dumps(plain(surrogate.provenance), indent=1, ensure_ascii=False),
         bibtex=(resources.files("cobaya_dali") / "plugins" / "dali.bibtex").read_text("utf-8"),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cobaya.log import NoLogging
 
+from cobaya_dali.core.significance import hypothesis_cells
 from cobaya_dali.files.paths import write_text
 from cobaya_dali.forecast import plots
 from cobaya_dali.forecast.draws import plot_label
@@ -29,6 +30,7 @@ def write_comparison(runs: Sequence[Finished], params: Sequence[str] | None, pre
     limits = [[_limits(run, name) for run in runs] for name in names]
     heading = ["", *(run.label for run in runs)]
     footing = [
+        *_tests(runs),
         ["verdict", *(run.surrogate.verdict if run.surrogate else ABSENT for run in runs)],
         ["model calls", *(str(run.surrogate.n_calls) if run.surrogate else ABSENT for run in runs)],
     ]
@@ -38,8 +40,24 @@ def write_comparison(runs: Sequence[Finished], params: Sequence[str] | None, pre
         [f"${cell}$" for cell in (labels.get(n) or plot_label(n, {}), *row)]
         for n, row in zip(names, limits, strict=True)
     ]
-    write_text(f"{prefix}.tex", _latex_table([list(map(_escaped, heading))], rows, footing))
+    write_text(
+        f"{prefix}.tex",
+        _latex_table(
+            [list(map(_escaped, heading))], rows, [list(map(_as_latex, row)) for row in footing]
+        ),
+    )
     return text
+
+
+def _tests(runs: Sequence[Finished]) -> list[list[str]]:
+    """The rows of the runs' hypotheses, if any has one."""
+    known = [run.surrogate.provenance if run.surrogate else {} for run in runs]
+    entries = [own.get("tests", {}).get("hypothesis") for own in known]
+    cells = [list(hypothesis_cells(entry).values()) if entry else None for entry in entries]
+    labels = next((list(hypothesis_cells(entry)) for entry in entries if entry), [])
+    return [
+        [label, *(own[i] if own else ABSENT for own in cells)] for i, label in enumerate(labels)
+    ]
 
 
 def _limits(run: Finished, name: str) -> str:
@@ -75,6 +93,11 @@ def _latex_table(*blocks: list[list[str]]) -> str:
     body = ["".join(" & ".join(row) + " \\\\\n" for row in block) for block in blocks]
     columns = "l" + "c" * (len(blocks[0][0]) - 1)
     return "\\hline\n".join([f"\\begin{{tabular}}{{{columns}}}\n", *body, "\\end{tabular}\n"])
+
+
+def _as_latex(text: str) -> str:
+    symbols = {"delta chi2": r"$\Delta\chi^2$", "sigma": r"$\sigma$", "ln B": r"$\ln B$"}
+    return symbols.get(text) or _escaped(text).replace("+-", r"$\pm$")
 
 
 def _escaped(text: str) -> str:

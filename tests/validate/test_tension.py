@@ -1,0 +1,78 @@
+"""`cobaya-dali tension` against the closed form for Gaussians, and a grid for two bananas."""
+
+import json
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pytest
+from scipy import signal, stats
+from support import gaussian_input, grid, normalised, with_sampler
+
+from cobaya_dali.cli import main
+
+pytestmark = pytest.mark.slow
+
+BOUNDS = {"x": (-9, 9), "y": (-9, 9)}
+
+
+def run(name, mean, data, covariance=(1, 1), **params):
+    info = gaussian_input(BOUNDS, mean=mean, covariance=list(covariance), data=list(data))
+    info["params"] = {n: p | {"ref": 0.1} for n, p in info["params"].items()} | params
+    info["params"] = {n: p for n, p in info["params"].items() if p is not None}
+    cobaya.run(with_sampler(info, ess=20_000) | {"output": name})
+
+
+def sigmas(*flags):
+    assert main(["tension", "one", "other", "-o", "found", *flags]) == 0
+    found = json.loads(Path("found.json").read_text())
+    return found, [found[kind]["sigma"] for kind in ("parameter_shift", "suspiciousness")]
+
+
+def test_gaussians_meet_the_closed_form_and_derived_parameters_are_matched(capsys):
+    total = {"total": {"derived": "lambda x, y: x + y**3"}}
+    run("one", "lambda x, y: [x, x + y]", (0, 0), **total)
+    turned = {n: {"prior": [-9, 9], "ref": 1} for n in "uv"}
+    turned |= {"x": {"derived": "lambda u: 2 * u"}, "y": {"derived": "lambda v: v"}}
+    run("other", "lambda u, v: [2 * u, v]", (3, 1), (0.5, 0.5), **turned, **total)
+    offset, covariance = np.array([3, 1]), np.array([[1.5, -1], [-1, 2.5]])
+    exact = stats.norm.isf(stats.chi2.sf(offset @ np.linalg.solve(covariance, offset), 2) / 2)
+    found, both = sigmas()
+    assert both == pytest.approx([exact, exact], abs=0.1)
+    assert found["parameters"] == ["x", "y"] and "total" in found["notes"][0]
+    assert sigmas("--params", "y")[1] == pytest.approx([1 / 2.5**0.5] * 2, abs=0.1)
+
+    run("far", "lambda x, y: [x, y]", (7, 7), (0.1, 0.1))
+    assert main(["tension", "one", "far"]) == 1 and "beyond the" in capsys.readouterr().err
+
+
+def test_two_bananas_meet_a_grid():
+    run("one", "lambda x, y: [x, y - x**2 / 2]", (0, 0), (1, 0.16))
+    run("other", "lambda x, y: [x, y + x**2 / 2]", (0.5, -1.3), (1, 0.16))
+    (x, y), shape = grid(BOUNDS.values(), 600)[0].T, (600, 600)
+    logs = [
+        -(x**2 + (y - x**2 / 2) ** 2 / 0.16) / 2,
+        -((x - 0.5) ** 2 + (y + x**2 / 2 + 1.3) ** 2 / 0.16) / 2,
+    ]
+    one, other = (normalised(own).reshape(shape) for own in logs)
+    difference = signal.fftconvolve(one, other[::-1, ::-1])
+    shift = difference[difference < difference[599, 599]].sum()
+    logs = np.array([*logs, logs[0] + logs[1]])
+    means = np.array([normalised(own) @ own for own in logs])
+    dimension = 2 * np.array([normalised(own) @ own**2 for own in logs] - means**2) @ [1, 1, -1]
+    suspiciousness = stats.chi2.sf(dimension + 2 * means @ [1, 1, -1], dimension)
+    assert sigmas()[1] == pytest.approx(stats.norm.isf([shift / 2, suspiciousness / 2]), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "words"),
+    [
+        ({"prior": [-9, 0], "ref": -1}, {"prior": [-9, 9], "ref": 1}, "priors set their distance"),
+        (*[{"prior": {"dist": "norm", "loc": 0, "scale": 1}, "ref": 0}] * 2, "not independent"),
+    ],
+)
+def test_priors_that_allow_no_answer_are_refused(ours, theirs, words, capsys):
+    run("one", "lambda x, y: [x, y]", (0, 0), x=ours)
+    run("other", "lambda x, y: [x, y]", (2, 0), x=theirs)
+    assert main(["tension", "one", "other"]) == 1 and words in capsys.readouterr().err
+    assert sigmas("--params", "y")[1] == pytest.approx([0, 0], abs=0.15)
