@@ -1,0 +1,105 @@
+"""`feldman_cousins` against the paper's table, and `goodness` against linear algebra."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import SHIFT, gaussian_input
+
+from cobaya_dali import build
+
+pytestmark = pytest.mark.slow
+
+# Feldman & Cousins (1998), table X: a unit Gaussian whose mean may not be negative.
+TABLE = {-2.0: ([0, 0.07], [0, 0.58]), 0.8: ([0.13, 1.8], [0, 2.76]), 2.0: ([1, 3], [0.35, 3.96])}
+
+
+@pytest.mark.parametrize("measured", TABLE)
+def test_a_bounded_gaussian_gives_the_papers_table(measured):
+    info = gaussian_input(
+        {"mu": (0, 20), "b": (-20, 20)},
+        mean="lambda mu, b: [mu + b, b]",
+        covariance=[0.5, 0.5],
+        data=[measured, 0],
+    )
+    info["params"]["mu"]["ref"], info["params"]["b"]["ref"] = 1, 0
+    found = build(info, feldman_cousins="mu", seed=SHIFT).provenance["tests"]["feldman_cousins"][
+        "mu"
+    ]
+    np.testing.assert_allclose([found["68"], found["95"]], TABLE[measured], atol=0.05)
+    if measured < 1:
+        limit = stats.truncnorm(-measured, np.inf, measured).ppf(0.95)
+        assert found["bayesian"]["95"] == pytest.approx([0, limit], abs=0.1)
+
+
+X = np.linspace(-1, 1, 12)
+DESIGN = np.column_stack([np.ones(12), X])
+COVARIANCE = 0.4 ** np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
+DATA = np.sin(7 * X) + 3.5 * (np.arange(12) == 10)
+
+
+def fitted(design, data, covariance):
+    precision = np.linalg.inv(covariance)
+    errors = np.linalg.inv(design.T @ precision @ design)
+    best = errors @ design.T @ precision @ data
+    return (
+        best,
+        np.sqrt(np.diag(errors)),
+        (design @ best - data) @ precision @ (design @ best - data),
+    )
+
+
+def line():
+    info = gaussian_input(
+        {"a": (-9, 9), "b": (-9, 9)},
+        mean=f"lambda a, b: a + b * np.array({X.tolist()})",
+        covariance=COVARIANCE.tolist(),
+        data=DATA.tolist(),
+    )
+    for entry in info["params"].values():
+        entry["ref"] = 0
+    return info
+
+
+def test_the_p_value_and_each_datums_shift_are_those_of_least_squares():
+    surrogate = build(line(), goodness=True, seed=SHIFT)
+    found, (best, sigma, chi2) = (
+        surrogate.provenance["tests"]["goodness"]["like"],
+        fitted(DESIGN, DATA, COVARIANCE),
+    )
+    assert found["chi2"] == surrogate.assessment.chi2 == pytest.approx(chi2, abs=0.01)
+    assert found["p_value"] == pytest.approx(stats.chi2.sf(chi2, 10), abs=4 * found["p_error"])
+    kept = ~np.eye(12, dtype=bool)
+    exact = [fitted(DESIGN[k], DATA[k], COVARIANCE[np.ix_(k, k)])[0] - best for k in kept] / sigma
+    np.testing.assert_allclose(found["left_out_each"]["shift"], exact, atol=0.02, rtol=0.05)
+    assert found["influential"][0]["index"] == np.abs(exact).max(axis=1).argmax()
+    assert not surrogate.provenance["tests"]["prior_volume"]
+
+
+def test_a_likelihood_in_conflict_is_found_and_its_shift_leaves_the_calls():
+    info, (best, sigma, _) = line(), fitted(DESIGN, DATA, COVARIANCE)
+    measured, error = best[0] + 3 * sigma[0], sigma[0] / 4
+    other = gaussian_input(
+        {}, mean="lambda a: [a]", covariance=[float(error**2)], data=[float(measured)]
+    )
+    info["likelihood"]["other"] = other["likelihood"]["like"]
+    found = build(info, goodness=True, seed=SHIFT).provenance["tests"]["goodness"]["other"]
+    # Its residual is that of the difference of the two measurements.
+    significance = 3 / np.hypot(1, 1 / 4)
+    assert found["p_value"] == pytest.approx(
+        2 * stats.norm.sf(significance), abs=4 * found["p_error"]
+    )
+    assert found["left_out"]["a"] == pytest.approx(-4 * significance, rel=0.06)
+    assert any("leaves the model calls" in note for note in found["notes"])
+
+
+def test_a_funnel_is_flagged_as_a_prior_volume_effect():
+    info = gaussian_input(
+        {"a": (0.02, 3), "b": (-40, 40)},
+        mean="lambda a, b: [a, a * b]",
+        covariance=[0.25, 1],
+        data=[1, 0],
+    )
+    info["params"]["a"]["ref"], info["params"]["b"]["ref"] = 1, 0
+    surrogate = build(info, goodness=True, seed=SHIFT)
+    assert list(surrogate.provenance["tests"]["prior_volume"]) == ["a"]
+    assert "prior_volume" in surrogate.assessment.codes
