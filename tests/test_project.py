@@ -60,6 +60,7 @@ def test_links_lead_somewhere(page):
         "box",
         "cmb_forecast",
         "cmb_foregrounds",
+        "full_shape",
         "plain_function",
         *(
             pytest.param(name, marks=needs_data)

@@ -1,5 +1,5 @@
 # SPT-3G 2018 TT,TE,EE (Balkenhol et al., arXiv:2212.05642) in flat LCDM: 39 parameters, on candl's likelihood.
-# Get it, with its data, by: pip install candl-like==1.8.2. Leave JAX out, as its compiled code cannot be read.
+# Get it, with its data, by: pip install candl-like==1.8.2. It runs with or without JAX, of which it needs one as old as 0.4.30.
 theory:
   camb:
     extra_args: {lens_potential_accuracy: 1, num_massive_neutrinos: 1, nnu: 3.044, theta_H0_range: [20, 100]}
