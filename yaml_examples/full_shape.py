@@ -1,4 +1,4 @@
-"""A galaxy survey's monopoles and quadrupoles, for full_shape.yaml. It knows nothing of cobaya_dali.
+"""A galaxy survey's multipoles, for full_shape.yaml. It knows nothing of cobaya_dali.
 
 The model is Kaiser's, with two counterterms, shot noise and the Alcock-Paczynski effect. The data
 in full_shape.txt are made up: this model at the `ref` of the input, with Gaussian noise.
