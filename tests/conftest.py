@@ -8,6 +8,9 @@ from hypothesis import settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# glibc else hands the samplers' large arrays back to the system at every step.
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Worker processes import a test's classes by the name of its module, which begins with `tests`.
 sys.path.append(str(Path(__file__).parents[1]))

@@ -2,10 +2,12 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import cobaya
 import numpy as np
@@ -182,3 +184,12 @@ def command(name, *arguments, env=os.environ, **keywords):
         timeout=400,
         **keywords,
     )
+
+
+def run_here(name, *arguments):
+    """As `command`, but in this process, which spares seconds of imports. Failures are raised."""
+    with mock.patch.object(sys, "argv", [name, *map(str, arguments)]):
+        try:
+            runpy.run_path(arguments[0] if name == "python" else program(name), run_name="__main__")
+        except SystemExit as end:
+            assert not end.code

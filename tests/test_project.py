@@ -7,7 +7,7 @@ from pathlib import Path
 
 import cobaya
 import pytest
-from support import EXAMPLES, ROOT, command, needs_data
+from support import EXAMPLES, ROOT, needs_data, run_here
 
 from cobaya_dali.verdict.issues import Code
 from cobaya_dali.verdict.words import WORDS
@@ -33,12 +33,10 @@ def test_the_manual_runs(page):
             Path(text.split()[1]).write_text(text)
         elif language == "python":
             Path("example.py").write_text(text)
-            run = command("python", "example.py")
-            assert run.returncode == 0, run.stdout
+            run_here("python", "example.py")
         elif language == "sh":
             for line in text.splitlines():
-                run = command(*shlex.split(line))
-                assert run.returncode == 0, run.stdout
+                run_here(*shlex.split(line))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

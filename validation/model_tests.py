@@ -3,6 +3,7 @@
     closed_form   DESI alone and with Union3, on distances in closed form, beside exact mocks
     camb          the same on CAMB
     planck        planck_desi_w0wa with its Gaussian priors counted
+    speed         its time for 10,000 mocks beside that of its build, on the stored calls
     neutrinos     the limit on the neutrino mass from plik-lite, lensing and DESI
     tension       DESI against Planck in LCDM
     coverage      a curved problem with a bound, over 300 data sets
@@ -15,15 +16,20 @@ import real_inputs as real  # isort: skip
 import json
 import sys
 import time
+from unittest.mock import patch
 
+import cobaya
 import numpy as np
 from cobaya.model import get_model
 from problems import example
 from scipy import stats
 
 import cobaya_dali
+from cobaya_dali import run
 from cobaya_dali.cli import main as command
 from cobaya_dali.core.significance import tests_in_words
+from cobaya_dali.results import hypothesis
+from cobaya_dali.results.tests_of_model import Tests
 
 LCDM = {"w": -1, "wa": 0}
 
@@ -76,8 +82,28 @@ def camb():
 
 
 def planck():
-    options = {"hypothesis": LCDM, "profile_priors": True, "mocks": 10_000, "goodness": True}
+    options = {"hypothesis": LCDM, "profile_priors": True, "mocks": 10_000}
     shown("Planck + DESI", real.run("planck_desi_w0wa", flag="-r", **options))
+
+
+def speed():
+    """After `planck`. All calls come from its store, so the times are those outside calls."""
+    times = {}
+
+    def timing(owner, name):
+        def timed(*arguments):
+            started, result = time.perf_counter(), function(*arguments)
+            times[name] = time.perf_counter() - started
+            return result
+
+        function = getattr(owner, name)
+        return patch.object(owner, name, timed)
+
+    with timing(run, "posterior_of"), timing(Tests, "with_hypothesis"), timing(hypothesis, "_tail"):
+        cobaya.run(str(real.FOLDER / "planck_desi_w0wa.yaml"), resume=True, debug=40)
+    print(
+        f"The build takes {times['posterior_of']:.1f} s, the whole test {times['with_hypothesis']:.1f} s, and its mocks {times['_tail']:.1f} s."
+    )
 
 
 def in_lcdm(*without):

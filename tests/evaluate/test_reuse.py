@@ -16,6 +16,7 @@ from support import (
     command,
     decay_input,
     needs_data,
+    run_here,
     surrogate_shift,
     with_sampler,
     written,
@@ -202,9 +203,7 @@ def plain_input(rate, **options):
 
 
 def test_several_jobs_read_one_store_and_are_compared(capsys):
-    assert (
-        command("cobaya-run", written(plain_input(2.0) | {"output": "runs/base"})).returncode == 0
-    )
+    run_here("cobaya-run", written(plain_input(2.0) | {"output": "runs/base"}))
     files = [
         written(plain_input(rate, reuse="runs/base") | {"output": f"runs/r_{i}"}, f"{i}.yaml")
         for i, rate in enumerate((1.9, 2.1))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from support import command, decay_input, program, with_sampler, written
+from support import command, decay_input, program, run_here, with_sampler, written
 from toys import Decay, OwnGaussian, on_decay
 
 from cobaya_dali import DALIError, build, load
@@ -90,14 +90,14 @@ def test_a_changed_closure_is_a_changed_model():
 
 def test_resume_reuses_and_force_clears():
     info = logging_input(refine=False)
-    assert command("cobaya-run", written(info)).returncode == 0
+    run_here("cobaya-run", written(info))
     count = len(calls_made())
     info["sampler"]["cobaya_dali.DALISampler"]["order"] = 3
     assert command("cobaya-run", "-r", written(info)).returncode == 0
     surrogate = load("out/run.dali.npz")
     assert surrogate.order == 3 and len(calls_made()) - count < surrogate.n_calls / 2
     Path("calls.log").unlink()
-    assert command("cobaya-run", "-f", "run.yaml").returncode == 0
+    run_here("cobaya-run", "-f", "run.yaml")
     assert len(calls_made()) == surrogate.n_calls
 
 

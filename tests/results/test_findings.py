@@ -24,6 +24,7 @@ from support import (
     gaussian_input,
     grid,
     hollow,
+    run_here,
     shift_from,
     with_sampler,
     written,
@@ -173,7 +174,7 @@ def test_the_exact_chain_is_efficient_resumable_and_cleared_by_force():
     assert "Verdict: reliable" in log and "Pareto k" in log and exact_shift() < 0.35
     assert log.count("CALL") > 2000
     assert command("cobaya-run", "-r", "run.yaml").stdout.count("CALL") <= 3
-    command("cobaya-run", "-f", written(with_sampler(decay_input()) | {"output": "run"}))
+    run_here("cobaya-run", "-f", written(with_sampler(decay_input()) | {"output": "run"}))
     assert not list(Path().glob("run_exact*"))
 
 

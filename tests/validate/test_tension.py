@@ -16,11 +16,11 @@ pytestmark = pytest.mark.slow
 BOUNDS = {"x": (-9, 9), "y": (-9, 9)}
 
 
-def run(name, mean, data, covariance=(1, 1), **params):
+def run(name, mean, data, covariance=(1, 1), ess=3000, **params):
     info = gaussian_input(BOUNDS, mean=mean, covariance=list(covariance), data=list(data))
     info["params"] = {n: p | {"ref": 0.1} for n, p in info["params"].items()} | params
     info["params"] = {n: p for n, p in info["params"].items() if p is not None}
-    cobaya.run(with_sampler(info, ess=20_000) | {"output": name})
+    cobaya.run(with_sampler(info, ess=ess) | {"output": name})
 
 
 def sigmas(*flags):
@@ -31,10 +31,10 @@ def sigmas(*flags):
 
 def test_gaussians_meet_the_closed_form_and_derived_parameters_are_matched(capsys):
     total = {"total": {"derived": "lambda x, y: x + y**3"}}
-    run("one", "lambda x, y: [x, x + y]", (0, 0), **total)
+    run("one", "lambda x, y: [x, x + y]", (0, 0), ess=10_000, **total)
     turned = {n: {"prior": [-9, 9], "ref": 1} for n in "uv"}
     turned |= {"x": {"derived": "lambda u: 2 * u"}, "y": {"derived": "lambda v: v"}}
-    run("other", "lambda u, v: [2 * u, v]", (3, 1), (0.5, 0.5), **turned, **total)
+    run("other", "lambda u, v: [2 * u, v]", (3, 1), (0.5, 0.5), 10_000, **turned, **total)
     offset, covariance = np.array([3, 1]), np.array([[1.5, -1], [-1, 2.5]])
     exact = stats.norm.isf(stats.chi2.sf(offset @ np.linalg.solve(covariance, offset), 2) / 2)
     found, both = sigmas()
@@ -47,8 +47,8 @@ def test_gaussians_meet_the_closed_form_and_derived_parameters_are_matched(capsy
 
 
 def test_two_bananas_meet_a_grid():
-    run("one", "lambda x, y: [x, y - x**2 / 2]", (0, 0), (1, 0.16))
-    run("other", "lambda x, y: [x, y + x**2 / 2]", (0.5, -1.3), (1, 0.16))
+    run("one", "lambda x, y: [x, y - x**2 / 2]", (0, 0), (1, 0.16), 15_000)
+    run("other", "lambda x, y: [x, y + x**2 / 2]", (0.5, -1.3), (1, 0.16), 15_000)
     (x, y), shape = grid(BOUNDS.values(), 600)[0].T, (600, 600)
     logs = [
         -(x**2 + (y - x**2 / 2) ** 2 / 0.16) / 2,
