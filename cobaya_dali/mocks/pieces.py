@@ -93,7 +93,9 @@ def _shifted(
 
         def features(points: Array) -> Array:
             amplitudes = np.column_stack([term.linear(points), np.ones(len(points))])
-            return (term.basis.at(points)[..., None] * amplitudes[:, None]).reshape(len(points), -1)
+            return (term.basis.at(points)[..., None] * amplitudes[:, None]).reshape(
+                -1, len(coefficients)
+            )
 
     else:
         rows, features = np.arange(size), part.fit.basis.at

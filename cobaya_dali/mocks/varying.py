@@ -58,7 +58,7 @@ class Reference:
         pulls, packed = np.split(natural / self._units, [self.mean.size], axis=-1)
         stack, (count, size) = natural.shape[:-1], self.mean.shape
         return pulls.reshape(*stack, count, size, 1), blocks.unpack(
-            packed.reshape(*stack, -1, count), size
+            packed.reshape(*stack, size * (size + 1) // 2, count), size
         )
 
     def unpacked(self, natural: Array) -> tuple[Array, Array]:

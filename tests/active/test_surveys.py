@@ -82,6 +82,14 @@ def test_nuisance_parameters_cost_no_calls_and_come_out_right(getter, read, form
     assert forecast.errors(surrogate).marginal["x"] == pytest.approx(SIGMA[0], rel=0.02)
 
 
+def test_blocks_have_mocks():
+    options = {"hypothesis": {"x": 2 * SIGMA[0]}, "goodness": True, "profile_priors": True}
+    tests = build(survey(), mocks=1000, **options).provenance["tests"]
+    assert tests["hypothesis"]["delta_chi2"] == pytest.approx(4, abs=0.05)
+    assert tests["hypothesis"]["sigma"] == pytest.approx(2, abs=0.12)
+    assert tests["goodness"]["tracers"]["data"] == 80
+
+
 def test_a_state_that_cannot_be_expanded_is_named_with_its_cure(caplog):
     build(survey(getter=True, extra=print), max_calls=16)
     assert "spectrum is not expanded" in caplog.text and "Keep only arrays in" in caplog.text
