@@ -114,7 +114,8 @@ def _shifted(
 
     # A masked datum has a residual that is always 0.
     data = coefficients[:, ~is_spare].any(axis=0).sum()
-    data -= adapter.integrated if adapter and not part.place else 0
+    integrated = adapter.integrated if adapter else own.first.get(f"{own.name}/integrated", 0)
+    data -= 0 if part.place else integrated
     vectors = Vectors.of(features, coefficients[:, ~is_spare], cloud)
     flaw = NO_SQUARES if varies else None
     own_rest = rest if varies else None

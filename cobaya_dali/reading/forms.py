@@ -88,6 +88,8 @@ class Roots:
 
     def __init__(self) -> None:
         self._known: dict[Any, tuple[list[Linear], Array]] = {}
+        # By key: the directions that a singular matrix ignores.
+        self.lost: dict[Any, int] = {}
 
     def residuals(self, forms: Sequence[Form], key: Any) -> Array | None:
         """For the sum of `forms` in one vector; None if that is no sum of squares."""
@@ -101,6 +103,8 @@ class Roots:
         before, root = self._known.get(key, ([], vector))
         if not (len(before) == len(maps) and all(map(Linear.equals, before, maps))):
             root = precision_root(np.sum([form.matrix() for form in forms], axis=0))
+            is_singular = np.triu(root, 1).any()
+            self.lost[key] = len(root) - np.linalg.matrix_rank(root) if is_singular else 0
             self._known[key] = [replace(one, array=one.array.copy()) for one in maps], root
         residuals, totals = vector @ root, np.array([form.terms.sum() for form in forms])
         miss = abs(residuals @ residuals - totals.sum())

@@ -63,7 +63,8 @@ class Reader:
         """Of the last evaluation, whose -2 ln L is `chi2`. It is empty if nothing was found."""
         if not len(squares := (state_of(self._like) or {}).get(_KEY, ())):
             return {}
-        return {
+        lost = sum(self._roots.lost.values())
+        return ({f"{self.name}/integrated": np.array(lost)} if lost else {}) | {
             f"{self.name}/squares": squares,
             f"{self.name}/rest": np.array(chi2 - squares @ squares),
         }

@@ -93,7 +93,9 @@ class Influence:
             return {}
         adapter = self.peak.mode.job.session.adapters.get(name)
         residuals = own.misfits(self.peak.best_call("likelihood"), adapter.SPARE if adapter else 1)
-        found = {"chi2": residuals @ residuals, "data": len(residuals)}
+        pieces = (p for p in self.minimiser.experiment.pieces if p.name == name)
+        data = sum(piece.data for piece in pieces if isinstance(piece, Shifted)) or len(residuals)
+        found = {"chi2": residuals @ residuals, "data": data}
         return found | {"residuals": residuals[: Mocks.MOST_DATA].round(3)}
 
     def of_likelihood(self, name: str) -> Iterator[Noted]:

@@ -103,3 +103,17 @@ def test_a_funnel_is_flagged_as_a_prior_volume_effect():
     surrogate = build(info, goodness=True, seed=SHIFT)
     assert list(surrogate.provenance["tests"]["prior_volume"]) == ["a"]
     assert "prior_volume" in surrogate.assessment.codes
+
+
+def test_parameters_that_are_integrated_out_take_up_data():
+    baseline = np.vander(X, 4)[:, :2]
+
+    def loglike(a, b):
+        misses = a + b * X - DATA
+        pulls = baseline.T @ misses
+        return -(misses @ misses - pulls @ np.linalg.solve(baseline.T @ baseline, pulls)) / 2
+
+    chi2 = fitted(np.vander(X, 4), DATA, np.eye(12))[2]
+    found = build(line() | {"likelihood": {"like": loglike}}, goodness=True).provenance["tests"]
+    assert found["goodness"]["like"]["data"] == 10
+    assert found["goodness"]["like"]["p_value"] == pytest.approx(stats.chi2.sf(chi2, 8), abs=0.015)
