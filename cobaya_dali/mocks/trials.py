@@ -54,7 +54,7 @@ class Ratio:
 
     @property
     def _values(self) -> Array:
-        return self.minimiser.experiment.values(self.truth[None])
+        return self.minimiser.experiment.values(self.minimiser.into_bounds(self.truth[None]))
 
     def plain(self, count: int, rng: np.random.Generator) -> Trials:
         return self.fitted(self.minimiser.experiment.draw(self._values, count, rng), np.ones(count))

@@ -9,6 +9,7 @@ import numpy as np
 from cobaya_dali.core.significance import tests_in_words
 from cobaya_dali.core.surrogate import Surrogate
 from cobaya_dali.errors import DALIError
+from cobaya_dali.posterior.circle import turned
 from cobaya_dali.posterior.evidence import total
 from cobaya_dali.posterior.log_z import evidence_from
 from cobaya_dali.posterior.profile import THRESHOLDS, Profile
@@ -68,14 +69,14 @@ class Tests:
             plain = (list(profile.interval(level)) for level in THRESHOLDS.values())
             entries[profile.name] = entry | {
                 "profile": dict(zip(LEVELS, plain, strict=True)),
-                "bayesian": dict(self._bayesian(profile.name)),
+                "bayesian": dict(self._bayesian(profile)),
                 "calls": job.session.cache.paid - paid,
             }
         return self._plus({"feldman_cousins": entries} if entries else {}, issues)
 
-    def _bayesian(self, name: str) -> Iterator[tuple[str, list[float]]]:
+    def _bayesian(self, profile: Profile) -> Iterator[tuple[str, list[float]]]:
         whole, prior = self.whole, self.whole.modes[0].prior
-        column, rng = prior.names.index(name), whole.job.seed.rng("bayesian")
+        column, rng = prior.names.index(profile.name), whole.job.seed.rng("bayesian")
         own = [
             m.chain.points[whole.inside(k, m.chain.points), column]
             for k, m in enumerate(whole.modes)
@@ -85,9 +86,14 @@ class Tests:
                 rng.choice(x, int(mass * len(own[0])))
                 for x, mass in zip(own, whole.masses, strict=True)
             ]
-        bounds = float(prior.lower[column]), float(prior.upper[column])
+        draws, bounds = (
+            np.concatenate(own),
+            (float(prior.lower[column]), float(prior.upper[column])),
+        )
+        if period := prior.periods[column]:
+            draws, bounds = turned(draws, profile.best, period), (-np.inf, np.inf)
         for label, level in LEVELS.items():
-            yield label, shortest_interval(np.concatenate(own), level, bounds)
+            yield label, shortest_interval(draws, level, bounds)
 
     def with_goodness(self) -> "Tests":
         peak, issues, entries = self.maxima.peaks[self.maxima.top], list(self.issues), Entry()

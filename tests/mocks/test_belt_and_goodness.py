@@ -117,3 +117,16 @@ def test_parameters_that_are_integrated_out_take_up_data():
     found = build(line() | {"likelihood": {"like": loglike}}, goodness=True).provenance["tests"]
     assert found["goodness"]["like"]["data"] == 10
     assert found["goodness"]["like"]["p_value"] == pytest.approx(stats.chi2.sf(chi2, 8), abs=0.015)
+
+
+def test_a_phase_across_its_seam_has_the_gaussian_intervals():
+    info = gaussian_input(
+        {"phase": (0, 2 * np.pi)},
+        mean="lambda phase: [np.sin(phase), np.cos(phase)]",
+        covariance=[0.01, 0.01],
+        data=[float(np.sin(-0.05)), float(np.cos(-0.05))],
+    )
+    info["params"]["phase"] |= {"periodic": True, "ref": 0.1}
+    tests = build(info, feldman_cousins="phase", mocks=2000).provenance["tests"]
+    found, exact = tests["feldman_cousins"]["phase"], 2 * np.pi - 0.05 + np.array([-0.1, 0.1])
+    np.testing.assert_allclose([found["68"], found["bayesian"]["68"]], [exact, exact], atol=0.02)
