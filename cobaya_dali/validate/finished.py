@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import is_zipfile
 
 import numpy as np
 from getdist import MCSamples
@@ -37,15 +38,14 @@ class Finished:
     """A run's `posterior`; and its `surrogate`, unless the chain was made in another way.
 
     The posterior lacks the parameters that are `undefined`, each for the given share of its mass.
-    `params` and `likelihoods` are the blocks of its input, as far as they are known.
+    `info` has its input's blocks `params`, `prior` and `likelihood`, as far as they are known.
     """
 
     label: str
     posterior: MCSamples
     undefined: dict[str, float]
     surrogate: Surrogate | None
-    params: Mapping[str, Any]
-    likelihoods: Mapping[str, Any]
+    info: Mapping[str, Any]
 
     @classmethod
     def read(
@@ -53,7 +53,10 @@ class Finished:
     ) -> "Finished":
         """From a run's `output`, or from a surrogate file. `burn_in` is for Markov chains."""
         record, file = record_of(name), Path(name).expanduser()
-        label, named = label or record.name, file.suffix == ".npz" and file.is_file()
+        label, named = (
+            label or record.name,
+            file.is_file() and (file.suffix == ".npz" or is_zipfile(file)),
+        )
         if named and not _is_own(record):
             return cls._of_surrogate(load(file), label)
         if not (files := record.chain_files()):
@@ -68,20 +71,16 @@ class Finished:
         if candidates and surrogate is None:
             log.warning("%s did not make the chain beside it, and is left out.", candidates[0])
         _check_size(record, columns["weight"])
-        given = record.info.get("likelihood") or {}
-        return cls(
-            label, *as_samples(columns, params, record.kind, label), surrogate, params, given
-        )
+        info = record.info | {"params": params}
+        return cls(label, *as_samples(columns, params, record.kind, label), surrogate, info)
 
     @classmethod
     def _of_surrogate(cls, surrogate: Surrogate, label: str) -> "Finished":
         drawn = samples(surrogate)
         columns = {"weight": drawn.weights} | {name: drawn[name] for name in drawn.index}
-        params, given = (
-            surrogate.params,
-            surrogate.provenance.get("input", {}).get("likelihood", {}),
-        )
-        return cls(label, *as_samples(columns, params, None, label), surrogate, params, given)
+        info = {**surrogate.provenance.get("input", {}), "params": surrogate.params}
+        info["prior"] = surrogate.priors
+        return cls(label, *as_samples(columns, surrogate.params, None, label), surrogate, info)
 
     @property
     def known(self) -> list[str]:

@@ -1,11 +1,12 @@
 """The tension between two finished runs, in the parameters that they share. It makes no call."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
-from cobaya.tools import get_scipy_1d_pdf
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.core.coverage import Coverage, standardising, whitening
@@ -15,10 +16,15 @@ from cobaya_dali.core.significance import in_sigmas
 from cobaya_dali.errors import DALIError, require_known
 from cobaya_dali.files.text import rounded
 from cobaya_dali.forecast.periodic import unwrapped
+from cobaya_dali.model.running import HUGE
 from cobaya_dali.posterior.difference import Disagreement, Estimate
+from cobaya_dali.posterior.prior import Prior
 from cobaya_dali.tuning import Tension
 from cobaya_dali.validate.columns import BOOKKEEPING
 from cobaya_dali.validate.finished import Finished
+
+# What Cobaya adds to a likelihood's block, and which says nothing of its data.
+_BOOKKEEPING_OPTIONS = ("speed", "version", "type", "stop_at_error", "output_params")
 
 
 def tension(runs: Sequence[Finished], params: Sequence[str] | None) -> dict[str, Any]:
@@ -50,7 +56,9 @@ def tension(runs: Sequence[Finished], params: Sequence[str] | None) -> dict[str,
         _require_reach(run, own, sample, whole.joint)
     suspiciousness = _entry(whole.suspiciousness, [half.suspiciousness for half in halves])
     if suspiciousness["p_value"] is None:
-        notes.append("There is no suspiciousness, as the runs constrain no parameter in common.")
+        notes.append(
+            "There is no suspiciousness, as the runs share less than a third of a dimension."
+        )
     return {
         "runs": [run.label for run in runs],
         "parameters": names,
@@ -118,14 +126,23 @@ def _follows(columns: Array) -> bool:
 
 
 def _require_independent(one: Finished, other: Finished) -> None:
-    for name, block in one.likelihoods.items():
-        # A function leaves only its name, which says nothing of its data.
-        is_described = "<" not in str(block) and not (block or {}).get("external")
-        if is_described and "." in name and block == other.likelihoods.get(name, ()):
-            raise DALIError(
-                f"Both runs hold the likelihood {name}, so they are not independent. Leave it out "
-                "of one; `reuse` makes that cheap."
-            )
+    theirs = list(_described(other).values())
+    for name in (name for name, block in _described(one).items() if block in theirs):
+        raise DALIError(
+            f"Both runs hold the likelihood {name}, so they are not independent. Leave it out of "
+            "one; `reuse` makes that cheap."
+        )
+
+
+def _described(run: Finished) -> dict[str, Any]:
+    """The likelihoods' classes and options. A function leaves only its name, which says nothing."""
+    found = {}
+    for name, block in (run.info.get("likelihood") or {}).items():
+        own = {k: v for k, v in (block or {}).items() if v and k not in _BOOKKEEPING_OPTIONS}
+        is_text = isinstance(external := own.get("external", ""), str)
+        if is_text and not re.search(r"'<[^']*>'", str(own)):
+            found[name] = own | {"class": own.get("class") or external or name}
+    return found
 
 
 def _verdicts(runs: Sequence[Finished]) -> Iterator[str]:
@@ -140,31 +157,56 @@ def _of_priors(
     runs: Sequence[Finished], names: Sequence[str], samples: list[Array]
 ) -> Iterator[str]:
     """Notes on the priors of the shared parameters, unless they rule an answer out."""
-    for column, name in enumerate(names):
-        values, shares = [sample[:, column] for sample in samples], []
-        for run, own, theirs in zip(runs, values, values[::-1], strict=True):
-            prior = run.params.get(name, {}).get("prior")
-            if prior and (pdf := get_scipy_1d_pdf(prior)).dist.name != "uniform":
-                shares.append(
-                    (np.ptp(np.quantile(own, [0.16, 0.84])) / np.ptp(pdf.ppf([0.16, 0.84]))) ** 2
-                )
-            ranges = run.posterior.ranges
-            low, high = ranges.getLower(name), ranges.getUpper(name)
-            beyond = (
-                np.mean(theirs != np.clip(theirs, low, high)) if (low, high) != (None, None) else 0
+    shares = []
+    for run, own, theirs in zip(runs, samples, samples[::-1], strict=True):
+        prior, unread = _prior_over(run, names, own)
+        for name in unread:
+            yield f"The prior {name} of {run.label} cannot be checked: the other run must not share it."
+        excluded = np.mean(~prior.allows(prior.into_bounds(theirs)))
+        words = f"The priors of {run.label} exclude {excluded:.0%} of the other posterior"
+        if excluded > Tension.EXCLUDED[1]:
+            raise DALIError(f"{words}, so the priors set their distance. Widen them.")
+        if excluded > Tension.EXCLUDED[0]:
+            yield f"{words}, which adds to their distance."
+        # The curvature of -ln prior along each parameter, over that of the marginal posterior.
+        points, steps = own[:: len(own) // Tension.TESTED_POINTS + 1], np.diag(own.std(axis=0))
+        with np.errstate(invalid="ignore"):
+            bends = [2 * prior(points) - prior(points + s) - prior(points - s) for s in steps]
+        shares.append([np.median(b[np.isfinite(b)]) if np.isfinite(b).any() else 0 for b in bends])
+    if shared := list(compress(names, np.min(shares, axis=0) > Tension.PRIOR_SHARE)):
+        raise DALIError(
+            f"In both runs a prior gives much of what is known of {', '.join(shared)}, so they are "
+            "not independent there. Name the other parameters with --params."
+        )
+
+
+def _prior_over(run: Finished, names: Sequence[str], sample: Array) -> tuple[Prior, list[str]]:
+    """The run's priors on `names` alone; and the external ones that may touch those, unseen."""
+    params, ranges = dict(run.info["params"]), run.posterior.ranges
+    for name in (name for name in names if not params.get(name, {}).get("prior")):
+        ends = zip((ranges.getLower(name), ranges.getUpper(name)), (-HUGE, HUGE), strict=True)
+        low, high = (far if end is None else end for end, far in ends)
+        # scipy's flat prior is a start and a width, which would round a bound away.
+        params[name] = {
+            "prior": {
+                "dist": "truncnorm",
+                "loc": 0,
+                "scale": HUGE,
+                "a": low / HUGE,
+                "b": high / HUGE,
+            }
+        }
+    external, unread = {}, []
+    for name, source in (run.info.get("prior") or {}).items():
+        try:
+            Prior(names, params, {name: source}, trusted=False)(sample[:1])
+            external[name] = source
+        except DALIError:
+            is_text = isinstance(source, str) and source.lstrip().startswith("lambda")
+            unread += [name] * (
+                not is_text or not set(names).isdisjoint(re.findall(r"\w+", source))
             )
-            words = (
-                f"The prior of {name} in {run.label} excludes {beyond:.0%} of the other posterior"
-            )
-            if beyond > Tension.EXCLUDED[1]:
-                raise DALIError(f"{words}, so the priors set their distance. Widen that one.")
-            if beyond > Tension.EXCLUDED[0]:
-                yield f"{words}, which adds to their distance."
-        if len(shares) == 2 and min(shares) > Tension.PRIOR_SHARE:
-            raise DALIError(
-                f"In both runs a prior gives much of what is known of {name}, so they are not "
-                "independent there. Name the other parameters with --params."
-            )
+    return Prior(names, params, external, trusted=False), unread
 
 
 def _require_reach(run: Finished, rows: Array, sample: Array, joint: Array) -> None:

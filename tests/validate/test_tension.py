@@ -14,6 +14,7 @@ from cobaya_dali.cli import main
 pytestmark = pytest.mark.slow
 
 BOUNDS = {"x": (-9, 9), "y": (-9, 9)}
+SHARED = gaussian_input({}, mean="lambda x: [x]", covariance=[4], data=[1])["likelihood"]["like"]
 
 
 def run(name, mean, data, covariance=(1, 1), ess=3000, **params):
@@ -76,3 +77,27 @@ def test_priors_that_allow_no_answer_are_refused(ours, theirs, words, capsys):
     run("other", "lambda x, y: [x, y]", (2, 0), x=theirs)
     assert main(["tension", "one", "other"]) == 1 and words in capsys.readouterr().err
     assert sigmas("--params", "y")[1] == pytest.approx([0, 0], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "words"),
+    [
+        ({"prior": {"cut": "lambda x: 0 if x < 0 else -np.inf"}}, {}, "priors set their distance"),
+        (
+            *[{"prior": {"earlier": "lambda x: stats.norm.logpdf(x, 1, 0.5)"}}] * 2,
+            "a prior gives much",
+        ),
+        (
+            {"likelihood": {"a": SHARED}},
+            {"likelihood": {"b": SHARED}},
+            "Both runs hold the likelihood a",
+        ),
+    ],
+)
+def test_external_priors_and_renamed_likelihoods_count_too(ours, theirs, words, capsys):
+    for name, extra, x in (("one", ours, -0.5), ("other", theirs, 2)):
+        info = gaussian_input({"x": (-9, 9)}, mean="lambda x: [x]", covariance=[1], data=[x])
+        info["params"]["x"]["ref"] = -0.1
+        info |= extra | {"likelihood": info["likelihood"] | extra.get("likelihood", {})}
+        cobaya.run(with_sampler(info, ess=1000) | {"output": name})
+    assert main(["tension", "one", "other"]) == 1 and words in capsys.readouterr().err
