@@ -253,12 +253,11 @@ class NestedGoal(PeakGoal):
         def density(free: Array) -> Array:
             return inside(prior.into_bounds(nested.whole(free)))
 
-        if not np.isfinite(heights := density(starts)).any():
-            raise DALIError(
-                "The priors exclude the simpler model, or the model fails there. Check its values."
-            )
-        top = Maximum(starts[0], starts[:1])
-        if nested.is_free.any():
+        if not len(starts := starts[prior.allows(nested.whole(starts))]):
+            raise DALIError("An external prior excludes the simpler model. Check its values.")
+        # Behind a wall, whose place is only a guess, calls must show whether the model answers.
+        heights, top = density(starts), Maximum(starts[0], starts[: Maximisation.WALKERS])
+        if nested.is_free.any() and np.isfinite(heights).any():
             best = starts[np.argsort(-heights)[: np.isfinite(heights).sum()]]
             best = best[: Maximisation.START_DRAWS]
             top = peaks_near(density, nested.prior, best, seed.rng("peaks"))[0]
@@ -269,6 +268,11 @@ class NestedGoal(PeakGoal):
         return np.where(
             self.nested.holds(points_of(calls)), super()._heights(prior, calls), -np.inf
         )
+
+    def _is_settled(self, state: RidgeState) -> bool:
+        """Or hopeless, if no call of a whole round there is answered."""
+        has_failed = not np.isfinite(self._heights(state.data.prior, state.data.calls)).any()
+        return super()._is_settled(state) or (has_failed and _rounds(state, Need.ACCURACY) > 0)
 
     def _depth(self, data: Data) -> float:
         depth = 2 * (data.best.height - self._heights(data.prior, data.calls).max())

@@ -18,6 +18,7 @@ from cobaya_dali.model.models import prior_of
 from cobaya_dali.model.wiring import Wiring
 from cobaya_dali.options import Options
 from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.profile import box_of
 from cobaya_dali.progress import duration
 from cobaya_dali.theories.choice import is_cheap
 from cobaya_dali.tuning import Planning, Stopping
@@ -51,11 +52,12 @@ def _check_tests(prior: Prior, options: Options) -> None:
         require_known(name, [*prior.names, *prior.external_names], "prior in `profile_priors`")
     for name, value in (options.hypothesis or {}).items():
         require_known(name, prior.names, "sampled parameter in `hypothesis`")
-        low, high = (end[prior.names.index(name)] for end in (prior.lower, prior.upper))
+        low, high = (end[prior.names.index(name)] for end in box_of(prior))
         if not low <= value <= high:
             raise DALIError(
                 f"`hypothesis` sets {name} = {value:g}, outside its prior from {low:g} to "
-                f"{high:g}. The larger model must hold the simpler one: widen that prior."
+                f"{high:g}; one without bounds ends at 5 sigma. The larger model must hold the "
+                "simpler one: widen that prior."
             )
 
 

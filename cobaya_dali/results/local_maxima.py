@@ -102,7 +102,8 @@ class LocalMaxima:
     def with_nested(self, nested: Nested, seed: Seed) -> "LocalMaxima":
         """With the peak of the kind `SIMPLER`."""
         state = self._learnt(goal := NestedGoal(self.mode.draws, False, nested), seed)
-        if not nested.holds(points_of([top := goal.best(state.data, goal.top(state), self.noise)])):
+        top = goal.best(state.data, goal.top(state), self.noise)
+        if not nested.holds(top.point[None])[0]:
             raise DALIError("The model fails wherever the simpler one was tried. Check its values.")
         unconfirmed = (*self.unconfirmed, *[SIMPLER] * (not goal.is_confirmed(state)))
         tops = {**self.tops, SIMPLER: top}

@@ -196,3 +196,15 @@ def test_the_file_the_report_and_a_resumed_run_agree(capsys):
 def test_bad_options_are_refused_before_any_call(options, words):
     with pytest.raises(DALIError, match=words):
         build(linear(1, 6)[0], **options)
+
+
+def test_a_simpler_model_on_the_edge_of_a_failure_is_tested_and_one_beyond_it_is_null():
+    def loglike(a, b):
+        return -((a - b) ** 2 + (b - 2) ** 2) / 2 if b >= 0 else -np.inf
+
+    params = {name: {"prior": [-9, 9], "ref": 2} for name in "ab"}
+    info = {"likelihood": {"like": loglike}, "params": params}
+    found = entry_of(info, {"b": 0})
+    assert found["delta_chi2"] == pytest.approx(4, abs=0.05)
+    assert found["p_value"] == pytest.approx(stats.norm.sf(2), rel=0.15)
+    assert entry_of(info, {"b": -1}) is None
