@@ -1075,8 +1075,8 @@ class Mocks:
     # --- results/belt.py
     # The belt spans the profile to this Δχ², twice the usual threshold, with so many nodes.
     BELT_DEPTH, NODES = 8.0, 11
-    # Mocks at a node, and at an interval's end, which they fix to 0.013 σ.
-    AT_NODE, AT_END = 1500, 20_000
+    # Mocks at a node, and at an interval's end. N of them fix a 95 % end to the last over √N, in σ.
+    AT_NODE, AT_END, END_ERROR = 1500, 20_000, 1.9
     # The mocks between these quantiles decide the two thresholds.
     DECIDING_QUANTILES = (0.4, 0.98)
     # Values among which an end is sought, to 0.002 σ.

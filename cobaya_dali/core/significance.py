@@ -22,13 +22,18 @@ def intervals_in_words(intervals: Mapping[str, Sequence[float]]) -> str:
     )
 
 
-def tests_in_words(tests: Mapping[str, Any]) -> Iterator[str]:
-    if "hypothesis" in tests:
-        yield hypothesis_in_words(tests["hypothesis"])
-    for name, entry in tests.get("feldman_cousins", {}).items():
-        yield belt_in_words(name, entry)
-    for name, entry in tests.get("goodness", {}).items():
-        yield goodness_in_words(name, entry)
+def given_in(tests: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """The words and the entry of each test that is not withheld."""
+    if entry := tests.get("hypothesis"):
+        yield hypothesis_in_words(entry), entry
+    for kind, in_words in (("feldman_cousins", belt_in_words), ("goodness", goodness_in_words)):
+        for name, entry in (tests.get(kind) or {}).items():
+            if entry:
+                yield in_words(name, entry), entry | {"name": name}
+
+
+def tests_in_words(tests: Mapping[str, Any]) -> list[str]:
+    return [words for words, _ in given_in(tests)]
 
 
 def hypothesis_cells(entry: Mapping[str, Any]) -> dict[str, str]:

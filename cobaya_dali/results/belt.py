@@ -12,7 +12,7 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.mocks.minimiser import Minimiser
 from cobaya_dali.mocks.trials import Ratio, Trials
-from cobaya_dali.posterior.profile import THRESHOLDS, Profile, ignored_priors
+from cobaya_dali.posterior.profile import THRESHOLDS, Profile, ignored_priors, on_made_up_edge
 from cobaya_dali.progress import Progress
 from cobaya_dali.results import mocking
 from cobaya_dali.results.hypothesis import Entry
@@ -93,9 +93,15 @@ def feldman_cousins(peak: LocalMaxima, profile: Profile, seed: Seed) -> Entry:
     notes = [*mocking.notes_on(pilot.minimiser, pilot.trials, tested, options.accuracy)]
     if np.isclose(_height(profile, np.array(intervals["95"])) ** 2, Mocks.BELT_DEPTH, 0.02).any():
         notes.append("The mocks scatter so widely that the 95% interval goes on past the belt.")
+    ends = np.where(np.arange(len(best)) == column, [[low], [high]], best)
+    if any(profile.name in on_made_up_edge(end, prior) for end in ends):
+        notes.append("Its prior ends at 5 sigma, which acts as a bound and shortens the intervals.")
+    if (error := np.hypot(Mocks.END_ERROR / np.sqrt(count), tested.in_sigma)) > options.accuracy:
+        notes.append(f"With {count} mocks, an end may be off by {error:.2f} sigma.")
     observed = {"values": profile.values, "delta_chi2": profile.delta_chi2}
     return intervals | {
         "mocks": count,
+        "error_in_sigma": float(error),
         "belt": {"values": nodes, **dict(zip(LEVELS, rough**2, strict=True)), "profile": observed},
         "notes": [*ignored_priors(prior, peak.mode.draws), *notes],
     }

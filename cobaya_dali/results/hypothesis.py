@@ -154,6 +154,8 @@ def _tail(ratio: Ratio, pilot: Pilot, level: float, count: int | None, seed: See
 def _with_error(tail: Tail, level: float, error: float, tested: Tested) -> tuple[float, float]:
     """The p-value. Its error is that of the count, of the real Δχ², and of the mocks' own."""
     p_value, counting = tail.beyond(level)
+    if level < Mocks.SAME_CHI2:
+        return p_value, counting
     changes = np.array([tail.beyond(level - miss)[0] for miss in tested.errors]) - p_value
     scouted, real = (tail.beyond(level + own)[0] - p_value for own in (tested.scouted, error))
     errors = [counting, changes.mean(), changes.std() / np.sqrt(len(changes)), scouted, real]

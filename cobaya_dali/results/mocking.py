@@ -102,7 +102,8 @@ def _require_mocks(pilot: Pilot) -> None:
     if (share := share_of_flawed(pilot.minimiser, pilot.trials)) > Mocks.FLAWED_SHARE:
         raise DALIError(
             f"No mocks can be drawn where {share:.0%} of the information lies, as "
-            f"{flaws_in_words(pilot.minimiser)}. If it is Gaussian, give it a `moments` method."
+            f"{flaws_in_words(pilot.minimiser)}. If it is Gaussian, give it a `moments` "
+            "method; or let it be read, which `order` and `refine: false` may prevent."
         )
 
 

@@ -55,12 +55,16 @@ class Tests:
                 entry["log_bayes"] = larger.log_z - simpler.log_z
                 entry["log_bayes_error"] = float(np.hypot(larger.error, simpler.error))
             entry["calls"] = job.session.cache.paid - paid
-        return self._plus({"hypothesis": entry} if entry else {}, issues)
+        return self._plus({"hypothesis": entry or None}, issues)
 
     def with_belts(self, profiles: Sequence[Profile]) -> "Tests":
-        job, issues, entries = self.whole.job, list(self.issues), dict[str, Entry]()
+        job, issues, entries = (
+            self.whole.job,
+            list(self.issues),
+            dict[str, Entry | None].fromkeys(self.whole.job.options.feldman_cousins or ()),
+        )
         peak = self.maxima.peaks[self.maxima.top]
-        for profile in (p for p in profiles if p.name in (job.options.feldman_cousins or ())):
+        for profile in (profile for profile in profiles if profile.name in entries):
             paid, entry = job.session.cache.paid, Entry(dict.fromkeys(LEVELS), notes=[])
             with withholding(f"The belt of {profile.name}", issues, entry["notes"]):
                 if self.maxima.has_several:
@@ -96,7 +100,11 @@ class Tests:
             yield label, shortest_interval(draws, level, bounds)
 
     def with_goodness(self) -> "Tests":
-        peak, issues, entries = self.maxima.peaks[self.maxima.top], list(self.issues), Entry()
+        peak, issues, entries = (
+            self.maxima.peaks[self.maxima.top],
+            list(self.issues),
+            Entry(goodness=None),
+        )
         with withholding("The goodness of fit", issues):
             entries["goodness"] = goodness_of(peak, self.whole.job.seed / "goodness")
             entries["prior_volume"] = shifted = prior_volume(peak)

@@ -7,18 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import chdtr
 
-from cobaya_dali.core.significance import belt_in_words, goodness_in_words, hypothesis_in_words
+from cobaya_dali.core.significance import given_in
 from cobaya_dali.forecast.plots import BLUE, GREY, ORANGE, new_axes
 
 
 def figures_of(tests: Mapping[str, Any]) -> Iterator[tuple[str, Figure | None]]:
     """Each test in words, and its figure if it has one."""
-    if entry := tests.get("hypothesis"):
-        yield hypothesis_in_words(entry), _mocks(entry) if "histogram" in entry else None
-    for name, entry in tests.get("feldman_cousins", {}).items():
-        yield belt_in_words(name, entry), _belt(name, entry) if "belt" in entry else None
-    for name, entry in tests.get("goodness", {}).items():
-        yield goodness_in_words(name, entry), _residuals(entry) if "residuals" in entry else None
+    drawing = {"histogram": _mocks, "belt": _belt, "residuals": _residuals}
+    for words, entry in given_in(tests):
+        yield words, next((draw(entry) for key, draw in drawing.items() if key in entry), None)
 
 
 def _mocks(entry: Mapping[str, Any]) -> Figure:
@@ -33,8 +30,11 @@ def _mocks(entry: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _belt(name: str, entry: Mapping[str, Any]) -> Figure:
-    (figure, axes), belt = new_axes(name.replace("$", ""), r"$\Delta\chi^2$"), entry["belt"]
+def _belt(entry: Mapping[str, Any]) -> Figure:
+    (figure, axes), belt = (
+        new_axes(entry["name"].replace("$", ""), r"$\Delta\chi^2$"),
+        entry["belt"],
+    )
     for level, alpha in (("95", 0.2), ("68", 0.4)):
         label = f"{level} % of the mocks"
         axes.fill_between(belt["values"], belt[level], color=BLUE, alpha=alpha, lw=0, label=label)
@@ -54,6 +54,7 @@ def _belt(name: str, entry: Mapping[str, Any]) -> Figure:
 
 def _residuals(entry: Mapping[str, Any]) -> Figure:
     figure, axes = new_axes("index", "whitened residual at the best fit")
+    axes.xaxis.get_major_locator().set_params(integer=True)
     axes.axhspan(-1, 1, color=GREY, alpha=0.2, lw=0)
     axes.plot(entry["residuals"], ".", color=BLUE, ms=6 if entry["data"] < 100 else 2)
     return figure
