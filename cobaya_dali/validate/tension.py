@@ -161,7 +161,7 @@ def _of_priors(
     for run, own, theirs in zip(runs, samples, samples[::-1], strict=True):
         prior, unread = _prior_over(run, names, own)
         for name in unread:
-            yield f"The prior {name} of {run.label} cannot be checked: the other run must not share it."
+            yield f"The prior {name} of {run.label} is unchecked; the other must not share it."
         excluded = np.mean(~prior.allows(prior.into_bounds(theirs)))
         words = f"The priors of {run.label} exclude {excluded:.0%} of the other posterior"
         if excluded > Tension.EXCLUDED[1]:
