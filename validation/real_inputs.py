@@ -285,24 +285,6 @@ def dark_energy():
 
 def profile():
     known = run("planck_desi_w0wa", flag="-r", profile="wa").provenance
-    info = given("planck_desi_w0wa")
-    del info["prior"]
-    # The flat priors of w and wa only add a constant to -2 ln P.
-    volume = (
-        2
-        * np.log(
-            [
-                info["params"][n]["prior"]["max"] - info["params"][n]["prior"]["min"]
-                for n in ("w", "wa")
-            ]
-        ).sum()
-    )
-    info["params"] |= {"w": -1, "wa": 0}
-    simple = run("lcdm", info, best_fit=True, reuse=str(FOLDER / "planck_desi_w0wa")).provenance
-    for kind, column, factor in (("likelihood", "chi2", 1), ("posterior", "minuslogpost", 2)):
-        gain = factor * (simple["best_fit"][kind][column] - known["best_fit"][kind][column])
-        gain += volume * (kind == "posterior")
-        print(f"  LCDM's peak of the {kind} is worse by {gain:.2f}")
     print(f"  the profile took {known['calls_beyond']} calls")
     print((FOLDER / "planck_desi_w0wa.profile_wa.txt").read_text().splitlines()[-1])
 
