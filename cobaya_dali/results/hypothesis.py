@@ -172,6 +172,9 @@ def evidence_of(
     prior, start = nested.prior, peak.simpler.point[nested.is_free]
     target = Target(prior.times(lambda free: fit.loglike(nested.whole(free))), prior.natural)
     near = scatter_about(start, widths_at(target.logpost, start, prior.widths), target.logpost, rng)
+    # One fit may span two peaks, of which the larger model's posterior shows the other.
+    guesses = nested.guesses(peak.mode.draws[: len(near)])[:, nested.is_free]
+    near = np.vstack([near, guesses[target.logpost(guesses) > np.median(target.logpost(near))]])
     chain = sample(target, near, Mocks.EVIDENCE_ESS, rng, settled=True)
     found = integral(target, chain.points, rng)
     calls = peak.objective(nested.whole(rng.choice(chain.points, Mocks.TESTS, replace=False)))

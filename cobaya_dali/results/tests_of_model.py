@@ -49,11 +49,20 @@ class Tests:
                     raise DALIError(SEVERAL_MODES)
                 peak, entry = hypothesis.calibrated(peak, entry, seed)
             with withholding("The Bayes factor", issues, entry["notes"]):
+                if len(maxima.peaks) > 1:
+                    raise DALIError(
+                        "With several modes, the simpler model may have others too. Run it by "
+                        "itself, with `evidence` and `reuse`."
+                    )
                 integral, rng = total(self.whole.integrals)[0], job.seed.rng("evidence")
                 larger = evidence_from(integral, surrogate, rng, trusted=True)
                 simpler = hypothesis.evidence_of(peak, values, surrogate, seed)
                 entry["log_bayes"] = larger.log_z - simpler.log_z
                 entry["log_bayes_error"] = float(np.hypot(larger.error, simpler.error))
+                if (verdict := surrogate.of_terms.verdict) != "reliable":
+                    entry["notes"].append(
+                        f"ln B may be off by more, as the surrogate is {verdict}."
+                    )
             entry["calls"] = job.session.cache.paid - paid
         return self._plus({"hypothesis": entry or None}, issues)
 

@@ -208,3 +208,15 @@ def test_a_simpler_model_on_the_edge_of_a_failure_is_tested_and_one_beyond_it_is
     assert found["delta_chi2"] == pytest.approx(4, abs=0.05)
     assert found["p_value"] == pytest.approx(stats.norm.sf(2), rel=0.15)
     assert entry_of(info, {"b": -1}) is None
+
+
+def test_the_bayes_factor_counts_both_peaks_of_the_simpler_model():
+    info = gaussian_input(
+        {"x": (-3, 3), "y": (-3, 3)},
+        mean="lambda x, y: [x**2, y]",
+        covariance=[0.2, 0.25],
+        data=[1, 1],
+    )
+    found = entry_of(info, {"y": 0}, mocks=200)
+    exact = -np.log(6 * stats.norm.pdf(0, 1, 0.5))
+    assert found["log_bayes"] == pytest.approx(exact, abs=0.1)
