@@ -96,22 +96,13 @@ class MockGoal:
     ) -> list[Choice]:
         pilot = state.sample
         assert pilot.chosen is not None
-        points = [
-            pilot.chosen.simpler.points,
-            pilot.chosen.larger.points,
-            pilot.scouts[: Mocks.TESTS],
-        ]
-        points.append(pilot.beyond[: Mocks.TESTS // 2])
+        points = [pilot.chosen.simpler.points, pilot.chosen.larger.points]
+        points += [pilot.scouts[: Mocks.TESTS], pilot.beyond[: Mocks.TESTS // 2]]
         return [Choice(x, RULE) for x in pilot.minimiser.into_bounds(np.vstack(points))]
 
     def weigh(self, state: MockState, seed: Seed) -> Training | None:
         """A fit stands once calls bear it out, or it could not be tested again."""
-        is_tested = len(state.data.batches) and Need.ACCURACY in state.data.batches[-1].needs
-        if (
-            is_tested
-            and state.sample.chosen
-            and self._is_last([*state.history, self._test(state, seed)])
-        ):
+        if state.sample.chosen and self._is_last([*state.history, self._test(state, seed)]):
             return None
         # A mock's best fit matters however badly it fits the real data.
         data, batches = state.data, state.data.batches

@@ -122,7 +122,7 @@ class Minimiser:
             is_done = ~(np.fmax(promised, now.chi2 - fits.chi2[rows]) > Mocks.CONVERGED)
             if (ask := is_done & is_held).any():
                 # A curved cut may have turned away from its plane.
-                beyond = Mocks.CUT_PROBE * planes[rows[ask], :-1]
+                beyond = 2 * Mocks.ON_PLANE * planes[rows[ask], :-1]
                 is_done[ask] = ~self.allowed(self._moved(now.points[ask], beyond))
                 planes[rows[ask & ~is_done]] = 0
             last = [part[~is_done] for part in (now.points, gradient, curvature)]

@@ -1,0 +1,64 @@
+"""Many fits at once against scipy's, one by one; and numbers that are rounded to their errors."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+from support import SHIFT
+
+from cobaya_dali.files.text import rounded
+from cobaya_dali.mocks.experiment import Experiment
+from cobaya_dali.mocks.minimiser import Minimiser
+from cobaya_dali.mocks.shifted import Shifted
+from cobaya_dali.mocks.vectors import Vectors
+
+# Each is positive where it allows a point.
+CUTS = {
+    "none": lambda x: np.ones(np.shape(x)[:-1]),
+    "plane": lambda x: 0.6 - x[..., 0] - x[..., 1],
+    "ball": lambda x: 1.5 - np.square(x).sum(axis=-1),
+    "hollow": lambda x: 0.5 + x[..., 1] ** 2 / 8 - x[..., 0],
+}
+
+
+def residuals(x):
+    a, b, c = np.moveaxis(x, -1, 0)
+    return np.stack([a + b**2 / 12, b - a / 2, c + np.sin(a / 3), (a + b + c) / 2], axis=-1)
+
+
+@pytest.mark.parametrize("cut", CUTS)
+def test_each_mock_ends_at_its_least_chi2_within_bounds_and_a_cut(cut):
+    rng, room = np.random.default_rng(SHIFT), CUTS[cut]
+    vectors = Vectors(residuals, np.eye(4), np.eye(4), np.zeros(4))
+    experiment = Experiment([Shifted("like", vectors, None, None, np.arange(4), 4)])
+    lower, upper, cloud = np.array([-3, -3, -0.3]), np.full(3, 3), rng.normal(size=(200, 3)) / 2
+    cloud = cloud[(room(cloud) > 0) & (cloud > lower).all(axis=1)]
+    minimiser = Minimiser(
+        experiment,
+        lower,
+        upper,
+        lambda x: room(x) >= 0,
+        lambda x: x,
+        cloud,
+        np.ones(3),
+        np.ones(3, bool),
+    )
+    xi = experiment.draw(experiment.values(np.zeros((1, 3))), 40, rng)
+    fits, misses = minimiser(xi, np.zeros(3)), []
+    for own, chi2 in zip(xi, fits.chi2, strict=True):
+        exact = optimize.minimize(
+            lambda x, shift=own[:4] / 2: np.square(residuals(x) + shift).sum(),
+            np.zeros(3),
+            bounds=optimize.Bounds(lower, upper),
+            constraints={"type": "ineq", "fun": room},
+        )
+        misses.append(chi2 - exact.fun)
+    assert (room(fits.points) >= 0).all() and np.quantile(np.abs(misses), 0.95) < 0.02
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-9, 1e6))
+def test_rounding_keeps_a_tenth_of_the_error_and_no_more_than_a_thousandth(value, error):
+    found = float(rounded(value, error))
+    assert abs(found - value) <= 0.06 * error
+    assert len({rounded(value + share * error, error) for share in (0, 1e-3, 2e-3)}) <= 2
