@@ -1019,10 +1019,10 @@ class Mocks:
     LENGTHS, OTHER_LENGTH = (0.1, 30.0), 0.2
     # A bound is so many times stiffer than χ², which keeps half the digits; and so many turns find
     # the bounds that hold.
-    STIFFNESS, ACTIVE_SETS = 1e8, 8
+    STIFFNESS, ACTIVE_SETS = 1e8, 20
     # A cut is found to a millionth of the way to it, and its plane from rays that are so many σ
     # apart, and so many times longer.
-    HALVINGS, CUT_PROBE, RAY = 20, 0.01, 30.0
+    HALVINGS, CUT_PROBE, RAY = 20, 0.003, 30.0
     # A point is on a plane within so many σ; and so many points show where the inside is.
     ON_PLANE, INNER_POINTS = 1e-3, 50
 

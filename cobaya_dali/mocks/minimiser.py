@@ -102,24 +102,25 @@ class Minimiser:
             fall = -2 * np.einsum("ij,ij->i", gradient, moves)
             promised = fall - np.einsum("ij,ijk,ik->i", moves, curvature, moves)
 
-            new, is_cut = self._tried(now.points, moves, xi[rows])
-            planes[rows[is_cut]] = self._planes(new.points[is_cut])
+            new, is_cut = self._tried(now.points, moves, xi[rows], is_held)
             gained = now.chi2 - new.chi2
-            fits = fits.lower_of(new, rows)
             # The noise bends χ² too, so a parabola along the step may find a better length.
             lengths = np.clip(fall / np.maximum(2 * (fall - gained), 1e-300), *Mocks.LENGTHS)
-            again = (np.abs(lengths - 1) > Mocks.OTHER_LENGTH) & (
-                promised * lengths > Mocks.CONVERGED
-            )
-            other = self._tried(
-                now.points[again], (lengths[:, None] * moves)[again], xi[rows[again]]
-            )
-            fits = fits.lower_of(other[0], rows[again])
+            again = np.abs(lengths - 1) > Mocks.OTHER_LENGTH
+            again = np.flatnonzero(again & (promised * lengths > Mocks.CONVERGED))
+            parts = now.points, lengths[:, None] * moves, xi[rows], is_held
+            other, is_other_cut = self._tried(*(part[again] for part in parts))
+            is_cut[again] = np.where(other.chi2 < new.chi2[again], is_other_cut, is_cut[again])
+            new = new.lower_of(other, again)
+            fits = fits.lower_of(new, rows)
+            # A fit that slides keeps the plane of the point that it stays at.
+            is_cut &= ~is_held | (new.chi2 < now.chi2)
+            planes[rows[is_cut]] = self._planes(new.points[is_cut])
             has_failed = ~(gained > 0) & ~is_cut
             damping[rows] *= np.where(has_failed, Mocks.DAMPING_FACTOR, 1 / Mocks.DAMPING_FACTOR)
             damping[rows] = np.maximum(damping[rows], Mocks.LEAST_DAMPING)
 
-            is_done = ~(np.fmax(promised, now.chi2 - fits.chi2[rows]) > Mocks.CONVERGED)
+            is_done = ~(np.fmax(np.abs(promised), now.chi2 - new.chi2) > Mocks.CONVERGED)
             if (ask := is_done & is_held).any():
                 # A curved cut may have turned away from its plane.
                 beyond = 2 * Mocks.ON_PLANE * planes[rows[ask], :-1]
@@ -144,11 +145,16 @@ class Minimiser:
         stiff = Mocks.STIFFNESS * np.trace(matrix, axis1=1, axis2=2)[:, None]
         active = np.zeros((len(moves), moves.shape[1] + 1))
         for _ in range(Mocks.ACTIVE_SETS):
-            sides = np.sign(moves - np.clip(moves, low, high))
-            now = np.column_stack([sides, np.einsum("ij,ij->i", normals, moves) > room])
+            past = moves - np.clip(moves, low, high)
+            past = np.column_stack(
+                [past, np.maximum(np.einsum("ij,ij->i", normals, moves) - room, 0)]
+            )
+            # Only the worst new one is taken on, since several at once may go round in circles.
+            is_worst = np.abs(past) >= np.abs(past * (active == 0)).max(axis=1, keepdims=True)
+            now = np.sign(past) * (is_worst | (active != 0))
             if not (rows := (now != active).any(axis=1)).any():
                 break
-            active, cut = now, normals * now[:, -1:]
+            active, sides, cut = now, now[:, :-1], normals * now[:, -1:]
             ends = np.where(sides > 0, high, np.where(sides < 0, low, 0))
             pull = stiff * (ends + cut * room[:, None]) - gradient
             outer = (
@@ -157,7 +163,8 @@ class Minimiser:
             )
             penalised = matrix[rows] + stiff[rows, None] * outer
             moves[rows] = np.linalg.solve(penalised, pull[rows, :, None])[..., 0]
-        return np.clip(moves, low, high), active[:, -1] > 0
+        # A move onto a bound goes a little past it, so that no rounding leaves it short.
+        return np.clip(moves, low - 1e-12, high + 1e-12), active[:, -1] > 0
 
     def _moved(self, points: Array, moves: Array) -> Array:
         points = points.copy()
@@ -169,11 +176,17 @@ class Minimiser:
             return np.ones(len(points), dtype=bool)
         return self.allows(self.into_bounds(points))
 
-    def _tried(self, points: Array, moves: Array, xi: Array) -> tuple[Fits, Array]:
-        """After the `moves`, or where the way there from the inside meets a cut; and which do."""
+    def _tried(self, points: Array, moves: Array, xi: Array, is_held: Array) -> tuple[Fits, Array]:
+        """After the `moves`, or else on the cut that they cross; and which cross one.
+
+        One that `is_held` by a plane slides along a cut that curves, so it is pulled inwards.
+        """
         trials = self._moved(points, moves)
         if (is_cut := ~self.allowed(trials)).any():
-            trials[is_cut] = self._edge(self._inside(points[is_cut]), trials[is_cut])
+            own, ends = points[is_cut], trials[is_cut]
+            inside = np.where((ends == self.lower) | (ends == self.upper), ends, self._inside(own))
+            inside = np.where(self.allowed(inside)[:, None], inside, self._inside(own))
+            trials[is_cut] = self._edge(np.where(is_held[is_cut, None], inside, own), ends)
         return self.at(trials, xi), is_cut
 
     def _inside(self, points: Array) -> Array:
@@ -195,24 +208,21 @@ class Minimiser:
         if not len(points):
             return np.empty((0, len(self.units) + 1))
         rays = (points - self._inside(points))[:, self.free] / self.units
+        # No ray may meet a bound.
+        low, high = ((end - points)[:, self.free] / self.units for end in (self.lower, self.upper))
+        rays *= np.minimum(-low, high) > (reach := Mocks.RAY * Mocks.CUT_PROBE)
         rays /= np.linalg.norm(rays, axis=1, keepdims=True) + 1e-300
-        planes, waiting = np.zeros((len(rays), rays.shape[1] + 1)), np.arange(len(points))
-        at, shifts = points[:, self.free] / self.units, Mocks.CUT_PROBE * np.eye(rays.shape[1])
+        sides, size = np.where(high > reach, 1, -1), rays.shape[1]
+        planes, waiting = np.zeros((len(rays), size + 1)), np.arange(len(points))
+        at = points[:, self.free] / self.units
         # Most cuts are flat, so a few planes are tried for all before each gets its own.
         for count in (1, 1, 1, len(points)):
             own = waiting[:count]
-            starts, along = (
-                np.repeat(points[own], len(shifts), 0),
-                np.repeat(rays[own], len(shifts), 0),
-            )
-            offsets, reach = np.tile(shifts, (len(own), 1)), Mocks.RAY * Mocks.CUT_PROBE * along
-            met = self._edge(
-                self._moved(starts, offsets - reach), self._moved(starts, offsets + reach)
-            )
-            depths = np.einsum(
-                "ij,ij->i", (met - starts)[:, self.free] / self.units - offsets, along
-            )
-            normals = -depths.reshape(len(own), -1)
+            starts, along = (np.repeat(part[own], size, axis=0) for part in (points, rays))
+            shifts = Mocks.CUT_PROBE * (sides[own, None] * np.eye(size)).reshape(-1, size)
+            met = self._edge(*(self._moved(starts, shifts + s * reach * along) for s in (-1, 1)))
+            depths = ((met - starts)[:, self.free] / self.units - shifts) * along
+            normals = -depths.sum(axis=1).reshape(-1, size) * sides[own]
             normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
             planes[own] = np.column_stack([normals, np.einsum("ij,ij->i", normals, at[own])])
             waiting = waiting[count:]

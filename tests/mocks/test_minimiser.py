@@ -54,7 +54,7 @@ def test_each_mock_ends_at_its_least_chi2_within_bounds_and_a_cut(cut):
             constraints={"type": "ineq", "fun": room},
         )
         misses.append(chi2 - exact.fun)
-    assert (room(fits.points) >= 0).all() and np.quantile(np.abs(misses), 0.95) < 0.02
+    assert (room(fits.points) >= 0).all() and max(misses) < 0.03
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-9, 1e6))
