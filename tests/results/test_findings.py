@@ -130,7 +130,7 @@ def test_a_saved_file_gives_a_profile_and_warns_beyond_its_calls(caplog, capsys)
     np.testing.assert_allclose(profile.delta_chi2[near], exact, atol=0.15)
     assert main(["profile", "s.npz", "b", "-o", "b.txt"]) == 0
     assert np.loadtxt("b.txt").shape[1] == 3 and "68% in" in capsys.readouterr().out
-    forecast.profile(forecast.scale("s.npz", 0.1), "b")
+    forecast.profile(forecast.scale("s.npz", 0.02), "a")
     assert "beyond the model calls" in caplog.text
 
 
