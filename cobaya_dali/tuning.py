@@ -800,6 +800,9 @@ class MCMC:
     # A Gaussian's central 68 % are so many times wider than its shortest quarter. A sample that is
     # wider still by the second factor spans separate peaks.
     QUARTER, SEPARATED = 3.1, 3.5
+    # Intervals up to so many times the shortest show where that is, and one that ends on a bound
+    # may be so many times longer.
+    NEARLY_SHORTEST, HARDLY_LONGER = 1.05, 1.01
 
     # --- posterior/circle.py
     # The places at which a cut is tried.
@@ -1075,15 +1078,14 @@ class Mocks:
     # --- results/belt.py
     # The belt spans the profile to this Δχ², twice the usual threshold, with so many nodes.
     BELT_DEPTH, NODES = 8.0, 11
+    # An end within this share of the belt from a bound, or about 0.02 σ, lies on it.
+    ON_BOUND = 0.005
     # Mocks at a node, and at an interval's end. N of them fix a 95 % end to the last over √N, in σ.
     AT_NODE, AT_END, END_ERROR = 1500, 20_000, 1.9
     # The mocks between these quantiles decide the two thresholds.
     DECIDING_QUANTILES = (0.4, 0.98)
     # Values among which an end is sought, to 0.002 σ.
     GRID = 3000
-    # Intervals up to so many times the shortest show where that is, and one that ends on a bound
-    # may be so many times longer.
-    NEARLY_SHORTEST, HARDLY_LONGER = 1.05, 1.01
 
     # --- results/goodness.py
     # These give a p-value of 1 % to a tenth of itself.

@@ -73,3 +73,16 @@ def shortest_width(sample: Array) -> Any:
     levels = np.nanpercentile(sample, np.arange(1, 100), axis=0)
     whole, one = levels[83] - levels[15], MCMC.QUARTER * (levels[25:] - levels[:-25]).min(axis=0)
     return np.where(MCMC.SEPARATED * one < whole, one, whole)[()]
+
+
+def shortest_interval(draws: Array, level: float, bounds: tuple[float, float]) -> list[float]:
+    """Of one parameter. It starts on one of the `bounds` wherever that makes it hardly longer."""
+    ordered, count = np.sort(draws), int(level * len(draws))
+    lows, highs = ordered[:-count], ordered[count:]
+    # The shortest of many is so by chance, which a smooth curve through the lengths is not.
+    near = np.flatnonzero((lengths := highs - lows) <= MCMC.NEARLY_SHORTEST * lengths.min())
+    smooth = np.polynomial.Polynomial.fit(near, lengths[near], 3) if len(near) > 3 else lengths.take
+    best = near[smooth(near).argmin()]
+    one_sided = [[bounds[0], float(highs[0])], [float(lows[-1]), bounds[1]]]
+    fair = [pair for pair in one_sided if np.ptp(pair) < MCMC.HARDLY_LONGER * lengths[best]]
+    return min(fair, key=np.ptp, default=[float(lows[best]), float(highs[best])])

@@ -12,7 +12,14 @@ from cobaya_dali.arrays import Array
 from cobaya_dali.errors import DALIError
 from cobaya_dali.mocks.minimiser import Minimiser
 from cobaya_dali.mocks.trials import Ratio, Trials
-from cobaya_dali.posterior.profile import THRESHOLDS, Profile, ignored_priors, on_made_up_edge
+from cobaya_dali.posterior.prior import Prior
+from cobaya_dali.posterior.profile import (
+    THRESHOLDS,
+    Profile,
+    box_of,
+    ignored_priors,
+    on_made_up_edge,
+)
 from cobaya_dali.progress import Progress
 from cobaya_dali.results import mocking
 from cobaya_dali.results.hypothesis import Entry
@@ -35,11 +42,9 @@ class Belt:
     def ratio(self, value: float) -> Ratio:
         minimiser, fixed = self.minimiser, np.arange(len(self.best)) == self.column
         starts = np.where(fixed, value, np.vstack([self.best, minimiser.cloud]))
-        distances = np.abs(
-            np.append(self.best[self.column], minimiser.cloud[:, self.column]) - value
-        )
-        starts = starts[np.argsort(distances)][minimiser.allowed(starts)[np.argsort(distances)]]
-        if not len(starts := starts[: Mocks.TESTS]):
+        own = np.append(self.best[self.column], minimiser.cloud[:, self.column])
+        starts = starts[np.argsort(np.abs(own - value))]
+        if not len(starts := starts[minimiser.allowed(starts)][: Mocks.TESTS]):
             raise DALIError("The priors exclude a part of its profile. Narrow its own prior.")
         real = np.tile(minimiser.experiment.observed, (len(starts), 1))
         fits = minimiser.holding(fixed)(real, starts)
@@ -55,20 +60,15 @@ class Belt:
 
 def feldman_cousins(peak: LocalMaxima, profile: Profile, seed: Seed) -> Entry:
     """The entry of the `profile`'s parameter."""
-    prior, options, best = (
-        peak.data.prior,
-        peak.mode.job.options,
-        peak.best_call("likelihood").point,
-    )
-    column, (low, high) = prior.names.index(profile.name), profile.interval(Mocks.BELT_DEPTH)
+    prior, options = peak.data.prior, peak.mode.job.options
+    best, column = peak.best_call("likelihood").point, prior.names.index(profile.name)
+    low, high = _span(profile, prior)
     # The thresholds change fastest beside a bound, so the nodes crowd towards the ends.
     nodes = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, Mocks.NODES))) / 2
 
     def design(minimiser: Minimiser, rng: np.random.Generator) -> tuple[Trials, Array]:
-        belt, ends = (
-            Belt(minimiser, column, best),
-            [profile.interval(t) for t in THRESHOLDS.values()],
-        )
+        belt = Belt(minimiser, column, best)
+        ends = [profile.interval(level) for level in THRESHOLDS.values()]
         trials = Trials.joined([belt.ratio(end).plain(Mocks.PILOT, rng) for end in np.ravel(ends)])
         least, most = np.quantile(trials.delta_chi2, Mocks.DECIDING_QUANTILES)
         rows = np.flatnonzero((trials.delta_chi2 >= least) & (trials.delta_chi2 <= most))
@@ -107,6 +107,14 @@ def feldman_cousins(peak: LocalMaxima, profile: Profile, seed: Seed) -> Entry:
     }
 
 
+def _span(profile: Profile, prior: Prior) -> Array:
+    """Of the belt. A profile stops a hair short of a bound, and an upper limit starts on it."""
+    ends, column = np.array(profile.interval(Mocks.BELT_DEPTH)), prior.names.index(profile.name)
+    bounds = np.array(box_of(prior))[:, column]
+    is_near = (np.abs(ends - bounds) < Mocks.ON_BOUND * np.ptp(ends)) & (prior.periods[column] == 0)
+    return np.where(is_near, bounds, ends)
+
+
 def _height(profile: Profile, values: Array) -> Array:
     """The root of the real data's Δχ², from the best fit."""
     return np.sqrt(np.interp(values, profile.values, profile.delta_chi2))
@@ -118,18 +126,3 @@ def _accepted(profile: Profile, nodes: Array, critical: Array) -> tuple[float, f
     excess = _height(profile, values) - np.interp(values, nodes, critical)
     inside = values[excess <= max(excess.min(), 0)]
     return float(inside[0]), float(inside[-1])
-
-
-def shortest_interval(draws: Array, level: float, bounds: tuple[float, float]) -> list[float]:
-    """Of a posterior. It starts on one of the `bounds` wherever that makes it hardly longer."""
-    ordered = np.sort(draws)
-    lows, highs = ordered[: -(count := int(level * len(ordered)))], ordered[count:]
-    # The shortest of many is so by chance, which a smooth curve through the lengths is not.
-    places = np.linspace(0, 1, len(lows))
-    near = (lengths := highs - lows) < Mocks.NEARLY_SHORTEST * lengths.min()
-    best = np.flatnonzero(near)[
-        np.polyval(np.polyfit(places[near], lengths[near], 3), places[near]).argmin()
-    ]
-    one_sided = [[bounds[0], float(highs[0])], [float(lows[-1]), bounds[1]]]
-    fair = [pair for pair in one_sided if np.ptp(pair) < Mocks.HARDLY_LONGER * lengths[best]]
-    return min(fair, key=np.ptp, default=[float(lows[best]), float(highs[best])])

@@ -13,8 +13,9 @@ from cobaya_dali.posterior.circle import turned
 from cobaya_dali.posterior.evidence import total
 from cobaya_dali.posterior.log_z import evidence_from
 from cobaya_dali.posterior.profile import THRESHOLDS, Profile
+from cobaya_dali.posterior.quantiles import shortest_interval
 from cobaya_dali.results import hypothesis
-from cobaya_dali.results.belt import LEVELS, feldman_cousins, shortest_interval
+from cobaya_dali.results.belt import LEVELS, feldman_cousins
 from cobaya_dali.results.best_fit import Maxima
 from cobaya_dali.results.goodness import goodness_of, prior_volume
 from cobaya_dali.results.hypothesis import SEVERAL_MODES, Entry
@@ -67,11 +68,8 @@ class Tests:
         return self._plus({"hypothesis": entry or None}, issues)
 
     def with_belts(self, profiles: Sequence[Profile]) -> "Tests":
-        job, issues, entries = (
-            self.whole.job,
-            list(self.issues),
-            dict[str, Entry | None].fromkeys(self.whole.job.options.feldman_cousins or ()),
-        )
+        job, issues = self.whole.job, list(self.issues)
+        entries: Entry = dict.fromkeys(job.options.feldman_cousins or ())
         peak = self.maxima.peaks[self.maxima.top]
         for profile in (profile for profile in profiles if profile.name in entries):
             paid, entry = job.session.cache.paid, Entry(dict.fromkeys(LEVELS), notes=[])
@@ -99,27 +97,20 @@ class Tests:
                 rng.choice(x, int(mass * len(own[0])))
                 for x, mass in zip(own, whole.masses, strict=True)
             ]
-        draws, bounds = (
-            np.concatenate(own),
-            (float(prior.lower[column]), float(prior.upper[column])),
-        )
+        draws, bounds = np.concatenate(own), (prior.lower[column], prior.upper[column])
         if period := prior.periods[column]:
             draws, bounds = turned(draws, profile.best, period), (-np.inf, np.inf)
         for label, level in LEVELS.items():
             yield label, shortest_interval(draws, level, bounds)
 
     def with_goodness(self) -> "Tests":
-        peak, issues, entries = (
-            self.maxima.peaks[self.maxima.top],
-            list(self.issues),
-            Entry(goodness=None),
-        )
+        peak, issues = self.maxima.peaks[self.maxima.top], list(self.issues)
+        entries: Entry = {"goodness": None}
         with withholding("The goodness of fit", issues):
             entries["goodness"] = goodness_of(peak, self.whole.job.seed / "goodness")
             entries["prior_volume"] = shifted = prior_volume(peak)
-            issues += [Issue(Code.PRIOR_VOLUME, facts={"names": ", ".join(shifted)})] * bool(
-                shifted
-            )
+            if shifted:
+                issues.append(Issue(Code.PRIOR_VOLUME, facts={"names": ", ".join(shifted)}))
         return self._plus(entries, issues)
 
     def _plus(self, entries: Entry, issues: Sequence[Issue]) -> "Tests":

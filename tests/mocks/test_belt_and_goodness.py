@@ -27,6 +27,7 @@ def test_a_bounded_gaussian_gives_the_papers_table(measured):
     ]
     np.testing.assert_allclose([found["68"], found["95"]], TABLE[measured], atol=0.05)
     if measured < 1:
+        assert found["95"][0] == 0
         limit = stats.truncnorm(-measured, np.inf, measured).ppf(0.95)
         assert found["bayesian"]["95"] == pytest.approx([0, limit], abs=0.1)
 
