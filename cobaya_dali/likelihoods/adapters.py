@@ -16,6 +16,7 @@ from cobaya_dali.core.gaussian import Observed
 from cobaya_dali.errors import DALIError
 from cobaya_dali.files.store import Record
 from cobaya_dali.likelihoods.moments import Model, Moments, observed_record, read_data, read_model
+from cobaya_dali.model.internals import candl_data
 
 
 def _is(likelihood: Any, name: str) -> bool:
@@ -292,7 +293,7 @@ class CompiledCandl(Adapter):
             lower = np.linalg.cholesky(np.asarray(inner.covariance) + beams)
             if hartlap := inner.data_set_dict.get("hartlap_correction"):
                 lower /= np.sqrt((hartlap["N_sims"] - len(model) - 2) / (hartlap["N_sims"] - 1))
-        parts = [solve_triangular(lower, model - np.asarray(inner._data_bandpowers), lower=True)]
+        parts = [solve_triangular(lower, model - np.asarray(candl_data(inner)), lower=True)]
         for prior in inner.priors:
             values = np.array([given[name] for name in prior.par_names])
             is_factor = getattr(prior, "multiplicative_par", False)

@@ -1,4 +1,4 @@
-"""Every use of Cobaya's private names. `tests/model/test_internals.py` notices if one changes."""
+"""Every use of others' private names. `tests/model/test_internals.py` notices Cobaya's changes."""
 
 from typing import Any
 
@@ -50,3 +50,8 @@ def resumable_options() -> list[str]:
 
 def unit_of_spectra(code: Any, units: str, temperature: float) -> float:
     return code._cmb_unit_factor(units, temperature)
+
+
+def candl_data(likelihood: Any) -> Array:
+    """The band powers that a candl likelihood fits. Its public ones may be blinded."""
+    return likelihood._data_bandpowers
