@@ -1,6 +1,6 @@
 """From a fit's terms and the priors that count, to the pieces of an experiment."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -40,22 +40,15 @@ def experiment_of(
             for spec in (spec for spec in likelihoods.specs if spec.name in part.terms):
                 own, flaw = likelihoods.residuals.get(spec.name), OPAQUE
                 if own and own.frame is None:
-                    pieces.append(_shifted(own, part, terms, adapters.get(spec.name), cloud))
+                    pieces += _shifted(own, part, terms, adapters.get(spec.name), cloud)
                     continue
                 if own and own.frame:
                     data, flaw = own.frame.observed, NO_DENSITY
                     if data.root is not None or (data.modes == 1).all():
                         pieces.append(_varying(own, part, terms, cloud))
                         continue
-                exact = _exact_chi2(spec.index)
-                pieces.append(
-                    like_a_gaussian(spec.name, part.terms[spec.name].chi2, exact, cloud, flaw)
-                )
+                pieces.append(like_a_gaussian(spec.name, part.terms[spec.name].chi2, cloud, flaw))
     return Experiment(pieces)
-
-
-def _exact_chi2(index: int) -> Callable[[Call], float]:
-    return lambda call: -2 * call.loglikes[index]
 
 
 def _of_priors(prior: Prior, cloud: Array) -> Iterator[Piece]:
@@ -76,15 +69,15 @@ def _of_prior(prior: Prior, cloud: Array) -> Piece | None:
     def chi2(points: Array) -> Array:
         return prior.counted_chi2(points)[name]
 
-    piece = like_a_gaussian(name, chi2, lambda call: chi2(call.point[None])[0], cloud, NO_GAUSSIAN)
+    piece = like_a_gaussian(name, chi2, cloud, NO_GAUSSIAN)
     if piece.rest and piece.rest(cloud).std() > Mocks.STILL_REST:
         return piece
-    return replace(piece, rest=None, flaw=None, at_call=lambda call: (piece.at_call(call)[0], 0.0))
+    return replace(piece, rest=None, flaw=None)
 
 
 def _shifted(
     own: Residuals, part: Part, terms: Terms, adapter: Adapter | None, cloud: Array
-) -> Shifted:
+) -> Iterator[Shifted]:
     """Of a constant covariance, or of what was read. A spare residual is the root of the rest."""
     size = len(own.differences("paper").anchor)
     if block := part.block:
@@ -102,24 +95,21 @@ def _shifted(
         coefficients = part.fit.coefficients(own.differences("paper").whole(terms.calls))
     is_spare = rows >= size - (adapter.SPARE if adapter else 1)
     roots = coefficients[:, is_spare]
-    rests = np.square(features(cloud) @ roots).sum(axis=1)
-    level, varies = rests.mean(), rests.std() > Mocks.STILL_REST
 
     def rest(points: Array) -> Array:
-        return np.square(features(points) @ roots).sum(axis=1) - level
+        return np.square(features(points) @ roots).sum(axis=1)
 
-    def at_call(call: Call) -> tuple[Array, float]:
-        residuals = own.paper_residuals(call)[rows]
-        return residuals[~is_spare], np.square(residuals[is_spare]).sum() - level
+    def at_call(call: Call) -> Array:
+        return own.paper_residuals(call)[rows[~is_spare]]
 
     # A masked datum has a residual that is always 0.
     data = coefficients[:, ~is_spare].any(axis=0).sum()
     integrated = adapter.integrated if adapter else own.first.get(f"{own.name}/integrated", 0)
     data -= 0 if part.place else integrated
     vectors = Vectors.of(features, coefficients[:, ~is_spare], cloud)
-    flaw = NO_SQUARES if varies else None
-    own_rest = rest if varies else None
-    return Shifted(own.name, vectors, own_rest, at_call, rows[~is_spare], int(data), flaw)
+    yield Shifted(own.name, vectors, None, at_call, rows[~is_spare], int(data))
+    if rest(cloud).std() > Mocks.STILL_REST:
+        yield like_a_gaussian(own.name, rest, cloud, NO_SQUARES)
 
 
 def _varying(own: Residuals, part: Part, terms: Terms, cloud: Array) -> Varying:

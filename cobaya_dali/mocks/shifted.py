@@ -14,16 +14,17 @@ from cobaya_dali.mocks.vectors import Vectors
 
 @dataclass(frozen=True, eq=False)
 class Shifted(Piece):
-    """χ² is the square of the residuals `vectors`, plus a `rest` that mocks leave as it is.
+    """χ² is the square of the residuals `vectors`, plus a `rest` that only the real data have.
 
-    Its values are their coordinates, the rest, and 1. `at_call` gives the true residuals and rest.
+    In a mock nothing would cancel the rest's slope, which would pull its fit away from the truth.
+    The values are the residuals' coordinates, the rest, and 1. `at_call` gives the true residuals.
     They are those `rows` of the likelihood's, and hold so many independent `data`.
     """
 
     name: str
     vectors: Vectors
     rest: Density | None
-    at_call: Callable[[Call], tuple[Array, float]]
+    at_call: Callable[[Call], Array]
     rows: Array
     data: int
     flaw: str | None = None
@@ -50,24 +51,22 @@ class Shifted(Piece):
         size = self.vectors.size
         shifts = rng.standard_normal((count, size)) - truths[:, :-2]
         unseen = 2 * rng.standard_gamma(max(self.data - size, 0) / 2, count)
-        return np.column_stack([2 * shifts, np.ones(count), np.square(shifts).sum(axis=1) + unseen])
+        constants = np.square(shifts).sum(axis=1) + unseen
+        return np.column_stack([2 * shifts, np.zeros(count), constants])
 
     def normalisers(self, values: Array) -> Array:
         return np.square(values[:, :-2]).sum(axis=1)
 
     def exact(self, calls: Sequence[Call], xi: Array, rng: np.random.Generator) -> Array:
-        residuals, rests = map(np.array, zip(*map(self.at_call, calls), strict=True))
-        own, others = self.vectors.split(residuals)
+        own, others = self.vectors.split(np.array([self.at_call(call) for call in calls]))
         noise = 2 * rng.standard_normal(others.shape[1])
-        return (own * (own + xi[:-2])).sum(axis=1) + (others * (others + noise)).sum(axis=1) + rests
+        return (own * (own + xi[:-2])).sum(axis=1) + (others * (others + noise)).sum(axis=1)
 
 
-def like_a_gaussian(
-    name: str, chi2: Density, exact: Callable[[Call], float], cloud: Array, flaw: str | None
-) -> Shifted:
+def like_a_gaussian(name: str, chi2: Density, cloud: Array, flaw: str | None) -> Shifted:
     """Any `chi2`, with the residuals of the parabola that fits it over the `cloud` (N, p).
 
-    Its slope then scatters as that of a Gaussian with the same curvature, which is right for one.
+    Its mocks are those of a Gaussian with the same curvature. It has no data to count.
     """
     middle, units = cloud.mean(axis=0), cloud.std(axis=0) + 1e-300
     _, sizes, axes = np.linalg.svd((cloud - middle) / units, full_matrices=False)
@@ -89,11 +88,10 @@ def like_a_gaussian(
 
     vectors = Vectors(features, left, np.eye(len(roots)), np.zeros(len(roots)))
 
-    def at_call(call: Call) -> tuple[Array, float]:
-        (residuals,) = vectors(points_of([call]))
-        return residuals, exact(call) - residuals @ residuals
+    def at_call(call: Call) -> Array:
+        return vectors(points_of([call]))[0]
 
     def rest(points: Array) -> Array:
         return chi2(points) - np.square(vectors(points)).sum(axis=1)
 
-    return Shifted(name, vectors, rest, at_call, np.arange(len(roots)), len(roots), flaw)
+    return Shifted(name, vectors, rest, at_call, np.arange(0), 0, flaw)

@@ -109,8 +109,8 @@ class Influence:
     def of_data(self, name: str) -> Iterator[Noted]:
         """A datum is left out by moving it to where the others put it. Then it pulls on nothing."""
         minimiser, experiment = self.minimiser, self.minimiser.experiment
-        pieces = [p for p in experiment.pieces if p.name == name and isinstance(p, Shifted)]
-        if not pieces or name not in self._likelihoods:
+        shifted = (p for p in experiment.pieces if p.name == name and isinstance(p, Shifted))
+        if not (pieces := [piece for piece in shifted if len(piece.rows)]):
             yield ("influential", []), "Single data are left out only of a constant covariance."
             return
         along, offsets, is_datum = self._directions(name, pieces)

@@ -220,3 +220,17 @@ def test_the_bayes_factor_counts_both_peaks_of_the_simpler_model():
     found = entry_of(info, {"y": 0}, mocks=200)
     exact = -np.log(6 * stats.norm.pdf(0, 1, 0.5))
     assert found["log_bayes"] == pytest.approx(exact, abs=0.1)
+
+
+def test_the_slope_of_a_ln_det_does_not_pull_the_mocks():
+    """So many data make the estimate of `a` normal, and then a bound halves Wilks' value."""
+    data = np.sqrt(2) * np.sin(np.arange(400))
+
+    def noise(a):
+        return -np.sum(data**2 / np.exp(0.03 * a) + 0.03 * a) / 2
+
+    info = gaussian_input({"a": (0, 30)}, mean="lambda a: [a]", covariance=[1], data=[2.5])
+    info["likelihood"]["noise"], info["params"]["a"]["ref"] = noise, 1
+    found = entry_of(info, {"a": 0})
+    assert found["p_value"] == pytest.approx(found["p_wilks"] / 2, rel=0.12)
+    assert "approximate" in found["notes"][-1] and "noise" in found["notes"][-1]
