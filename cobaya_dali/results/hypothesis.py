@@ -20,7 +20,7 @@ from cobaya_dali.posterior.nested import Nested
 from cobaya_dali.posterior.normalisation import external_mass
 from cobaya_dali.posterior.peak import widths_at
 from cobaya_dali.posterior.population import Target, scatter_about
-from cobaya_dali.posterior.profile import box_of, ignored_priors
+from cobaya_dali.posterior.profile import ignored_priors
 from cobaya_dali.posterior.sampling import sample
 from cobaya_dali.progress import Progress
 from cobaya_dali.results import mocking
@@ -63,9 +63,10 @@ def wilks(maxima: Maxima, peak: LocalMaxima, values: Mapping[str, float]) -> Ent
         notes.append(
             "The simpler model's best fit is not confirmed, so delta chi2 may be too high."
         )
-    ends = dict(zip(prior.names, np.transpose(box_of(prior)).tolist(), strict=True))
-    if bounded := [name for name, value in values.items() if value in ends[name]]:
-        notes.append(f"Wilks' theorem does not hold, as {', '.join(bounded)} is on a bound.")
+    steps = np.diag(Mocks.CUT_PROBE * peak.data.scales)
+    sides = [prior.allows(prior.into_bounds(peak.simpler.point + s)) for s in (steps, -steps)]
+    if bounded := [n for n in values if not np.all(sides, axis=0)[prior.names.index(n)]]:
+        notes.append(f"Wilks' theorem does not hold, as {', '.join(bounded)} is on a bound or cut.")
     p_wilks = float(chdtrc(len(values), delta))
     return {
         "fixed": dict(values),

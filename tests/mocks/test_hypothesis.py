@@ -69,7 +69,9 @@ def test_a_cut_gives_the_mixture_of_a_cone():
     info["prior"] = {"wedge": "lambda x, y: 0 if y <= x else -np.inf"}
     info["params"]["x"]["ref"], info["params"]["y"]["ref"] = 2, 1
     exact = stats.chi2.sf(6.25, 2) / 8 + stats.chi2.sf(6.25, 1) / 2
-    assert entry_of(info, {"x": 0, "y": 0})["p_value"] == pytest.approx(exact, rel=0.12)
+    found = entry_of(info, {"x": 0, "y": 0})
+    assert found["p_value"] == pytest.approx(exact, rel=0.12)
+    assert "does not hold, as x, y" in found["notes"][0]
 
 
 def test_a_variance_is_drawn_as_one():
