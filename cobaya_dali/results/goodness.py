@@ -18,6 +18,10 @@ from cobaya_dali.seeds import Seed
 from cobaya_dali.tuning import Mocks
 
 BEYOND = "Without {} the best fit leaves the model calls, so that shift is extrapolated."
+READ = (
+    "Each square that was read from its code counts as a Gaussian datum. If it fits something, "
+    "such as a baseline, before it squares, then the data are fewer and p is lower."
+)
 
 
 def goodness_of(peak: LocalMaxima, seed: Seed) -> dict[str, Entry]:
@@ -43,6 +47,7 @@ def goodness_of(peak: LocalMaxima, seed: Seed) -> dict[str, Entry]:
             p_value = (own + 1) / (count + 1)
             entry |= {"p_value": p_value, "p_error": (p_value * (1 - p_value) / count) ** 0.5}
             notes += [f"No mock of {count} fits as badly, so p is an upper limit."] * (not own)
+            notes += [READ] * (name not in peak.mode.job.session.adapters)
             if experiment.flaws:
                 notes.append(
                     f"In its mocks the others scatter like Gaussians, though "

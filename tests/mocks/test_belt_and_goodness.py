@@ -117,6 +117,7 @@ def test_parameters_that_are_integrated_out_take_up_data():
     chi2 = fitted(np.vander(X, 4), DATA, np.eye(12))[2]
     found = build(line() | {"likelihood": {"like": loglike}}, goodness=True).provenance["tests"]
     assert found["goodness"]["like"]["data"] == 10
+    assert "read from its code" in found["goodness"]["like"]["notes"][0]
     assert found["goodness"]["like"]["p_value"] == pytest.approx(stats.chi2.sf(chi2, 8), abs=0.015)
 
 
