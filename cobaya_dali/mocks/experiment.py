@@ -21,7 +21,7 @@ class Piece(ABC):
 
     It has w values. The first, which are `squared` (w,), make a sum of squares, and the `natural`
     (w,) ones have a noisy ξ. `observed` (w,) is the ξ of the real data. χ² has the constant that
-    suits a goodness of fit.
+    suits a goodness of fit. One with a flaw has the `scatter` of its χ² over the posterior.
     """
 
     name: str
@@ -29,6 +29,7 @@ class Piece(ABC):
     squared: Array
     observed: Array
     natural: Array
+    scatter: float = 0.0
 
     @abstractmethod
     def values(self, points: Array) -> Array:
@@ -72,6 +73,20 @@ class Experiment:
     @property
     def flaws(self) -> dict[str, str]:
         return {piece.name: piece.flaw for piece in self.pieces if piece.flaw}
+
+    @property
+    def flawed(self) -> Array:
+        """Of the information in each value (w,), the share whose mocks may be wrong.
+
+        Squares beside a rest may have a covariance that varies. If its ln det scatters by s, that
+        holds an information of s²/2, or of up to s where its changes cancel to first order.
+        """
+
+        def share(piece: Piece) -> float:
+            beside = sum(other.scatter for other in self.pieces if other.name == piece.name)
+            return 1.0 if piece.flaw else min(beside, 1.0)
+
+        return np.concatenate([np.full(len(p.squared), share(p)) for p in self.pieces])
 
     def columns(self, names: Collection[str]) -> Array:
         """Which values (w,) belong to these likelihoods or priors."""

@@ -28,6 +28,7 @@ class Shifted(Piece):
     rows: Array
     data: int
     flaw: str | None = None
+    scatter: float = 0.0
 
     @cached_property
     def squared(self) -> Array:  # type: ignore[override]
@@ -73,7 +74,7 @@ def like_a_gaussian(name: str, chi2: Density, cloud: Array, flaw: str | None) ->
     whitening = axes.T / np.maximum(sizes, 1e-12 * sizes[0]) * np.sqrt(len(cloud)) / units[:, None]
     z, (rows, columns) = (cloud - middle) @ whitening, np.triu_indices(len(middle))
     design = np.column_stack([z[:, rows] * z[:, columns], z, np.ones(len(z))])
-    fitted = np.linalg.lstsq(design, chi2(cloud), rcond=None)[0]
+    fitted = np.linalg.lstsq(design, values := chi2(cloud), rcond=None)[0]
     curvature = np.zeros((len(middle), len(middle)))
     curvature[rows, columns] = fitted[: len(rows)] / 2
     squares, directions = np.linalg.eigh(curvature + curvature.T)
@@ -94,4 +95,4 @@ def like_a_gaussian(name: str, chi2: Density, cloud: Array, flaw: str | None) ->
     def rest(points: Array) -> Array:
         return chi2(points) - np.square(vectors(points)).sum(axis=1)
 
-    return Shifted(name, vectors, rest, at_call, np.arange(0), 0, flaw)
+    return Shifted(name, vectors, rest, at_call, np.arange(0), 0, flaw, float(values.std()))

@@ -31,17 +31,18 @@ def goodness_of(peak: LocalMaxima, seed: Seed) -> dict[str, Entry]:
     experiment, count = minimiser.experiment, peak.mode.job.options.mocks or Mocks.FOR_GOODNESS
     real = minimiser(experiment.observed[None], best.point)
     names = [n for n in peak.mode.job.plan.model.likelihood if experiment.columns([n]).any()]
-    owners, found = np.transpose([experiment.columns([name]) for name in names]), []
+    is_sound = experiment.flawed <= Mocks.FLAWED_SHARE
+    owners, found = np.transpose([experiment.columns([name]) & is_sound for name in names]), []
     for batch, size in enumerate(np.diff([*range(0, count, Mocks.BATCH), count])):
         xi = experiment.draw(real.values, size, seed.rng(batch))
         found.append(experiment.terms(minimiser(xi, real.points).values, xi) @ owners)
     observed = experiment.terms(real.values, experiment.observed) @ owners
     hits = (np.vstack(found) >= observed).sum(axis=0)
     influence, entries = Influence(peak, minimiser, real), dict[str, Entry]()
-    for name, own in zip(names, hits.tolist(), strict=True):
+    for name, own, columns in zip(names, hits.tolist(), owners.T, strict=True):
         entry, notes = dict.fromkeys(("chi2", "data", "p_value", "p_error")), []
-        if flaw := experiment.flaws.get(name):
-            notes.append(f"It has no p-value, as it {flaw}.")
+        if not columns.any():
+            notes.append(f"It has no p-value, as it {experiment.flaws[name]}.")
         else:
             # Phipson & Smyth's (2010) p-value, which is never 0.
             p_value = (own + 1) / (count + 1)
@@ -50,8 +51,8 @@ def goodness_of(peak: LocalMaxima, seed: Seed) -> dict[str, Entry]:
             notes += [READ] * (name not in peak.mode.job.session.adapters)
             if experiment.flaws:
                 notes.append(
-                    f"In its mocks the others scatter like Gaussians, though "
-                    f"{mocking.flaws_in_words(minimiser)}."
+                    f"Its mocks are approximate, as {mocking.flaws_in_words(minimiser)}: that "
+                    "part scatters like a Gaussian, and is left out of this chi2."
                 )
         shifts = [*influence.of_likelihood(name), *influence.of_data(name)]
         entries[name] = entry | influence.residuals(name) | dict(pair for pair, _ in shifts)

@@ -91,7 +91,7 @@ def share_of_flawed(minimiser: Minimiser, trials: Trials) -> float:
     """Of the information that parts the two models, that in pieces whose mocks are not exact."""
     experiment = minimiser.experiment
     moves = np.square(trials.larger.values - trials.simpler.values).sum(axis=0) * experiment.natural
-    return float(moves[experiment.columns(experiment.flaws)].sum() / (moves.sum() + 1e-300))
+    return float(moves @ experiment.flawed / (moves.sum() + 1e-300))
 
 
 def flaws_in_words(minimiser: Minimiser) -> str:

@@ -236,3 +236,27 @@ def test_the_slope_of_a_ln_det_does_not_pull_the_mocks():
     found = entry_of(info, {"a": 0})
     assert found["p_value"] == pytest.approx(found["p_wilks"] / 2, rel=0.12)
     assert "approximate" in found["notes"][-1] and "noise" in found["notes"][-1]
+
+
+@pytest.mark.parametrize(("beam", "is_calibrated"), [(0.004, True), (0.4, False)])
+def test_a_covariance_that_varies_a_little_keeps_its_mocks(beam, is_calibrated):
+    """As SPT-3G's beams do, a share of the model adds to the noise. The truth is from a grid."""
+    data, grid = 0.5 + 1.6 * np.sin(np.arange(16)), np.linspace(0, 3, 301)[:, None]
+
+    def like(a):
+        variance = np.full(16, 1 + 5 * beam * a)
+        return -(np.sum((data - a) ** 2 / variance) + np.log(variance).sum()) / 2
+
+    info = {"likelihood": {"like": like}, "params": {"a": {"prior": [0, 3], "ref": 0.5}}}
+    tests = build(info, hypothesis={"a": 0}, goodness=True, seed=SHIFT).provenance["tests"]
+    found, goodness = tests["hypothesis"], tests["goodness"]["like"]
+    if not is_calibrated:
+        assert found["p_value"] is None and goodness["p_value"] is None
+        return
+    mocks, variances = np.random.default_rng(SHIFT).normal(size=(40_000, 16)), 1 + 5 * beam * grid
+    squares = np.square(mocks).sum(axis=1) - 2 * grid * mocks.sum(axis=1) + 16 * grid**2
+    chi2 = squares / variances + 16 * np.log(variances)
+    exact = np.mean(chi2[0] - chi2.min(axis=0) > found["delta_chi2"])
+    assert found["p_value"] == pytest.approx(exact, rel=0.2)
+    assert goodness["p_value"] == pytest.approx(stats.chi2.sf(goodness["chi2"], 15), rel=0.15)
+    assert "approximate" in found["notes"][-1] and "approximate" in goodness["notes"][-1]
