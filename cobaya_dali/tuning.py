@@ -1092,8 +1092,8 @@ class Mocks:
     FOR_GOODNESS = 10_000
     # So many data are left out in turn, and so many of those are listed by name.
     MOST_DATA, LISTED = 3000, 5
-    # Newton's turns for a datum that is left out, and the least share of it that the others leave.
-    LEAVING_TURNS, LEAST_UNEXPLAINED = 4, 0.02
+    # In guessing which data matter, the others leave at least this share of each unexplained.
+    LEAST_UNEXPLAINED = 0.02
     # A mean this many σ from the peak changes what a paper says. A bound at the peak gives 1.3.
     VOLUME_SHIFT = 0.5
 

@@ -112,6 +112,11 @@ class Experiment:
         rows = (piece.whitened(own, changes) for (piece, own), (_, changes) in pairs)
         return np.sum([own @ own.swapaxes(1, 2) for own in rows], axis=0)
 
+    def parabola(self, values: Array, slopes: Array, xi: Array) -> tuple[Array, Array]:
+        """Half the gradients of χ², (N, q), and Fisher's curvatures."""
+        pulls = values * self.squared + xi / 2
+        return (slopes @ pulls[..., None])[..., 0], self.fisher(values, slopes)
+
     def draw(self, truths: Array, count: int, rng: np.random.Generator) -> Array:
         return np.hstack([piece.draw(own, count, rng) for piece, own in self._split(truths)])
 
@@ -124,3 +129,23 @@ class Experiment:
     def _split(self, rows: Array) -> Iterator[tuple[Piece, Array]]:
         ends = np.cumsum([len(piece.squared) for piece in self.pieces])
         return zip(self.pieces, np.split(rows, ends[:-1], axis=-1), strict=True)
+
+
+class LessOneDatum(Experiment):
+    """The real data, less one datum in each data set.
+
+    Its residual is a · v + b, and (a, b) stands in place of ξ.
+    """
+
+    def _residuals(self, values: Array, xi: Array) -> Array:
+        return np.einsum("ij,ij->i", values, xi[:, :-1]) + xi[:, -1]
+
+    def chi2(self, values: Array, xi: Array) -> Array:
+        chi2 = super().chi2(values, self.observed) - self._residuals(values, xi) ** 2
+        return np.where(np.isnan(chi2), np.inf, chi2)
+
+    def parabola(self, values: Array, slopes: Array, xi: Array) -> tuple[Array, Array]:
+        gradient, curvature = super().parabola(values, slopes, self.observed)
+        own = (slopes @ xi[:, :-1, None])[..., 0]
+        gradient -= own * self._residuals(values, xi)[:, None]
+        return gradient, curvature - own[:, :, None] * own[:, None]

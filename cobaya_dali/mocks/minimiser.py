@@ -83,16 +83,14 @@ class Minimiser:
 
     @np.errstate(all="ignore")
     def _descend(self, xi: Array, starts: Array) -> Fits:
-        fits, rows, squared = self.at(starts, xi), np.arange(len(xi)), self.experiment.squared
+        fits, rows = self.at(starts, xi), np.arange(len(xi))
         damping, unit = np.full(len(xi), Mocks.FIRST_DAMPING), np.eye(len(self.units))
         # Each fit's last cut, as a plane n · x ≤ b in the units: n, and then b.
         planes = np.zeros((len(xi), len(unit) + 1))
         last = None
         for turn in range(Mocks.MOST_STEPS):
             now = fits[rows]
-            slopes = self.slopes(now)
-            gradient = (slopes @ (now.values * squared + xi[rows] / 2)[..., None])[..., 0]
-            curvature = self.experiment.fisher(now.values, slopes)
+            gradient, curvature = self.experiment.parabola(now.values, self.slopes(now), xi[rows])
             if last and turn >= Mocks.GAUSS_NEWTON_STEPS:
                 # Those that are still on their way are where that curvature is wrong.
                 moved = (now.points - last[0])[:, self.free] / self.units

@@ -9,6 +9,7 @@ import numpy as np
 from cobaya_dali.active.coverage import Cover
 from cobaya_dali.arrays import Array
 from cobaya_dali.fit.residuals import Residuals
+from cobaya_dali.mocks.experiment import LessOneDatum
 from cobaya_dali.mocks.minimiser import Fits, Minimiser
 from cobaya_dali.mocks.shifted import Shifted
 from cobaya_dali.results import mocking
@@ -113,7 +114,6 @@ class Influence:
             yield ("left_out", self._by_name(self._shifts(fits.points)[0])), note
 
     def of_data(self, name: str) -> Iterator[Noted]:
-        """A datum is left out by moving it to where the others put it. Then it pulls on nothing."""
         minimiser, experiment = self.minimiser, self.minimiser.experiment
         shifted = (p for p in experiment.pieces if p.name == name and isinstance(p, Shifted))
         if not (pieces := [piece for piece in shifted if len(piece.rows)]):
@@ -128,11 +128,9 @@ class Influence:
         # In a long vector, only the data that may matter are fitted.
         guesses = np.abs(along @ self.real.values[0] + offsets) * leverages**0.5 / unexplained
         rows = np.sort(np.argsort(-guesses)[: Mocks.MOST_DATA])
-        along, moves, fits = along[rows], np.zeros(len(rows)), self.real[np.zeros(len(rows), int)]
-        for _ in range(Mocks.LEAVING_TURNS):
-            misses = np.einsum("ij,ij->i", along, fits.values) + offsets[rows] - moves
-            moves += misses / unexplained[rows]
-            fits = minimiser(experiment.observed - 2 * moves[:, None] * along, fits.points)
+        fits = replace(minimiser, experiment=LessOneDatum(experiment.pieces))(
+            np.column_stack([along, offsets])[rows], self.real.points
+        )
         shifts = self._shifts(fits.points)
         order = np.argsort(-np.abs(shifts).max(axis=1))[: Mocks.LISTED]
         beyond = rows[self._are_beyond(fits.points)].tolist()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import SHIFT, gaussian_input
 
 from cobaya_dali import build
@@ -74,6 +74,20 @@ def test_the_p_value_and_each_datums_shift_are_those_of_least_squares():
     np.testing.assert_allclose(found["left_out_each"]["shift"], exact, atol=0.02, rtol=0.05)
     assert found["influential"][0]["index"] == np.abs(exact).max(axis=1).argmax()
     assert not surrogate.provenance["tests"]["prior_volume"]
+
+
+def test_a_datum_that_all_but_fixes_a_parameter_is_left_out_of_a_curved_model():
+    mean, data = "lambda a, b: [a, 0.08 * a + 0.01 * a**2, b + a**2 / 20, b]", [0, 0.4, 0.6, 0]
+    info = gaussian_input({"a": (-4, 30), "b": (-9, 9)}, mean=mean, covariance=[1] * 4, data=data)
+    info["params"]["a"]["ref"] = info["params"]["b"]["ref"] = 0
+    surrogate = build(info, goodness=True, seed=SHIFT)
+
+    def best(kept):
+        return optimize.least_squares(lambda x: np.subtract(eval(mean)(*x), data)[kept], [1, 0]).x
+
+    exact = [best(kept) - best(slice(None)) for kept in ~np.eye(4, dtype=bool)]
+    shifts = surrogate.provenance["tests"]["goodness"]["like"]["left_out_each"]["shift"]
+    np.testing.assert_allclose(shifts * surrogate.draws.std(axis=0), exact, atol=0.1)
 
 
 def test_a_likelihood_in_conflict_is_found_and_its_shift_leaves_the_calls():
