@@ -101,13 +101,19 @@ class Walk:
     ) -> list[Form]:
         """The forms in the product of `parts`, which with the `weights` makes the `terms`.
 
-        It is a square, or a factor on further forms, or the scalar product of a linear `pair`.
+        It is a square, or the scalar product of a linear `pair`, or a factor on further forms.
         """
         factors = self._factors(parts)
         squared = [v for v, power in factors if power == 2]
         whole = [v for v in squared if np.size(v.it) == terms.size]
         if whole and terms.size > 1:
             return self._square(whole, terms)
+        # A pair goes first, since any squares below its factors are the model's own.
+        is_pair = len(pair) == 2 and all(is_vector(v) and np.size(v.it) == terms.size for v in pair)
+        if source := is_pair and not whole and common_source(self._tape, *pair):
+            self.note_sources(pair)
+            base, left, right = source
+            return [Form(base, (*left, Linear("scale", weights.ravel())), right, terms.ravel())]
         for own in (v for v, power in factors if power == 1 and self._tape.step(v)):
             inner = weights.reshape(terms.shape)
             for factor, power in ((array_of(v), p) for v, p in factors if v is not own):
@@ -118,14 +124,7 @@ class Walk:
                 )
             if found := self.forms(own, _onto(inner, np.shape(own.it))):
                 return found
-        if whole:
-            return self._square(whole, terms)
-        is_pair = len(pair) == 2 and all(is_vector(v) and np.size(v.it) == terms.size for v in pair)
-        if not (source := is_pair and common_source(self._tape, *pair)):
-            return []
-        self.note_sources(pair)
-        base, left, right = source
-        return [Form(base, (*left, Linear("scale", weights.ravel())), right, terms.ravel())]
+        return self._square(whole, terms) if whole else []
 
     def _factors(self, parts: Sequence[Value]) -> list[tuple[Value, int]]:
         """The product of `parts` as distinct values, each with its power."""

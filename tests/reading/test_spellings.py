@@ -26,7 +26,9 @@ WIDER = {"diagonal": np.diag(S**2) + TEMPLATES @ TEMPLATES.T, "dense": C + TEMPL
 
 
 def model(a, b):
-    return np.interp(X, X, a * np.exp(-b * X))
+    """With squares of its own, which are no part of χ²."""
+    decay = np.interp(X, X, np.exp(-b * X / 2))
+    return a * decay**2
 
 
 def d(a, b):
@@ -168,7 +170,7 @@ CASES = {
 NOT_GAUSSIAN = {
     "student": lambda a, b: -7.5 * np.log(1 + np.sum((d(a, b) / S) ** 2) / 3),
     "each a student": lambda a, b: stats.t.logpdf(d(a, b) / S, 3).sum(),
-    "poisson": lambda a, b: np.sum(COUNTS * np.log(20 * model(a, b)) - 20 * model(a, b)),
+    "poisson": lambda a, b: np.sum(COUNTS * (np.log(a) - b * X) - 20 * a * np.exp(-b * X)),
     "mixture": lambda a, b: special.logsumexp(
         [-0.5 * (d(a, b) / S) ** 2, -3 - 0.02 * (d(a, b) / S) ** 2], axis=0
     ).sum(),
