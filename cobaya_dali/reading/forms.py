@@ -96,7 +96,7 @@ class Roots:
         vector = forms[0].vector
         if len(forms) == 1 and forms[0].is_diagonal:
             terms = forms[0].terms
-            return np.sign(vector) * np.sqrt(terms) if (terms >= 0).all() else None
+            return np.copysign(np.sqrt(terms), vector) if (terms >= 0).all() else None
         if vector.size > Reading.LARGEST_MATRIX:
             return None
         maps = [linear for form in forms for linear in (*form.left, *form.right)]

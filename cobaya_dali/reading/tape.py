@@ -28,7 +28,7 @@ _NOTED = {
     "neg": ["negative"],
     "pow": ["pow", "power", "float_power"],
     "matmul": ["matmul", "dot", "vdot", "inner"],
-    "sum": ["sum", "nansum", "fsum"],
+    "sum": ["sum", "fsum"],
     "join": ["concatenate", "hstack", "append"],
     "abs": ["abs", "absolute", "fabs"],
     "T": ["transpose"],
@@ -36,7 +36,8 @@ _NOTED = {
         *("float", "float64", "float32", "item", "real", "copy", "astype", "array", "asarray"),
         *("squeeze", "ravel", "flatten", "reshape", "atleast_1d", "atleast_2d"),
     ],
-    **{name: [name] for name in ("square", "mean", "where", "norm", "einsum", "multi_dot")},
+    **{name: [name] for name in ("square", "mean", "nansum", "where", "einsum", "multi_dot")},
+    **{name: [name] for name in ("sqrt", "norm", "hypot", "std", "var", "mahalanobis")},
     **{name: [name] for name in ("solve", "cho_solve", "solve_triangular", "logpdf")},
     "chi_squared": ["chi_squared", "_fast_chi_squared"],
 }

@@ -11,10 +11,18 @@ from heapq import heappop, heappush
 from types import CodeType
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from cobaya_dali.arrays import Array
 from cobaya_dali.reading.forms import Form, Linear
+from cobaya_dali.reading.functions import (
+    diagonal,
+    of_length,
+    of_logpdf,
+    of_variance,
+    onto,
+    uniform,
+    weighted,
+)
 from cobaya_dali.reading.linear import are_same, array_of, common_source, is_vector
 from cobaya_dali.reading.tape import Step, Tape, Value
 from cobaya_dali.tuning import Reading
@@ -23,6 +31,8 @@ from cobaya_dali.tuning import Reading
 Weighted = tuple[Value, Array]
 # What the likelihood's own objects may raise when they are taken for arrays that they are not.
 MISREAD = (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError)
+_DIFFERENCES, _SUMS = ("add", "sub"), ("sum", "nansum", "mean")
+_LENGTHS = ("abs", "norm", "hypot", "sqrt", "pow", "std", "mahalanobis", "same")
 
 
 class Walk:
@@ -72,9 +82,11 @@ class Walk:
     def _quadratic(self, value: Value, step: Step, weights: Array) -> list[Form]:
         name, operands = step.name, step.operands
         if name == "logpdf":
-            return _of_logpdf(step, weights)
+            return of_logpdf(step, weights)
+        if name == "var":
+            return of_variance(step, weights)
         if name in ("mul", "truediv", "pow", "square"):
-            terms = weights * array_of(value)
+            terms = weighted(weights, array_of(value))
             weights = np.broadcast_to(weights, terms.shape)
             return self._product([value], weights, terms, operands if name == "mul" else ())
         if np.size(value.it) != 1:
@@ -90,7 +102,7 @@ class Walk:
             return []
         if len(operands) == 3 and not is_vector(operands[1]):
             one, matrix, other = operands
-            left, right = _uniform(weight, one), Linear("times", array_of(matrix))
+            left, right = uniform(weight, one), Linear("times", array_of(matrix))
             return [Form(one, (left,), (right,), total)] if are_same(one, other) else []
         flat = [Value(array_of(one).ravel(), one.number) for one in operands]
         terms = weight * np.prod([one.it for one in flat], axis=0)
@@ -122,7 +134,7 @@ class Walk:
                     * (factor.reshape(terms.shape) if factor.size == terms.size else factor)
                     ** power
                 )
-            if found := self.forms(own, _onto(inner, np.shape(own.it))):
+            if found := self.forms(own, onto(inner, np.shape(own.it))):
                 return found
         return self._square(whole, terms) if whole else []
 
@@ -164,20 +176,29 @@ class Walk:
         base = squared[0]
         if len(squared) > 1:
             base = Value(np.prod([array_of(one).ravel() for one in squared], axis=0))
-        for length in (value for value, power in self._factors([base]) if power == 1):
-            step = self._tape.step(length)
-            if step and step.name in ("abs", "norm") and np.size(length.it) == terms.size:
-                self.codes.add(step.code)
-                (base,), scales = step.operands, terms.reshape(np.shape(length.it)) / length.it**2
-                if np.iscomplexobj(base.it):
-                    base = Value(np.array([np.real(base.it), np.imag(base.it)]))
-                whole, terms = terms.sum(), np.nan_to_num(scales) * array_of(base) ** 2
-                if not np.isclose(terms.sum(), whole):
-                    return []
-                break
-        vector, terms = array_of(base).ravel(), terms.ravel()
-        weights = np.divide(terms, vector**2, out=np.zeros(len(terms)), where=vector != 0)
-        return [Form(base, (Linear("scale", weights),), (), terms)]
+        factors = [value for value, power in self._factors([base]) if power == 1]
+        factors = [value for value in factors if np.size(value.it) == terms.size]
+        # Beside a factor with signs, a length is a weight. Otherwise it hides the true residuals.
+        for length in factors:
+            if (step := self._tape.step(length)) and step.name in _LENGTHS:
+                with suppress(*MISREAD):
+                    squares = array_of(length) ** 2
+                    forms = self._under(step, _ratio(terms.reshape(squares.shape), squares))
+                    is_whole = np.isclose(sum(form.terms.sum() for form in forms), terms.sum())
+                    if forms and is_whole and not any((array_of(v) < 0).any() for v in factors):
+                        return forms
+        return [diagonal(base, _ratio(terms.ravel(), array_of(base).ravel() ** 2))]
+
+    def _under(self, step: Step, weights: Array) -> list[Form]:
+        """The forms in the weighted square of a length, such as a norm or an r.m.s."""
+        name, (first, *others) = step.name, step.operands
+        self.codes.add(step.code)
+        if name == "sqrt" or (name == "pow" and np.array_equal(others[0].it, 0.5)):
+            return self.forms(first, weights)
+        if name == "same":
+            inner = self._tape.step(first)
+            return self._under(inner, weights.reshape(np.shape(first.it))) if inner else []
+        return of_length(step, weights)
 
     def note_sources(self, values: Sequence[Value]) -> None:
         """Any of the last steps that led to `values` may be a link between them."""
@@ -202,18 +223,18 @@ def _factors_of(step: Step) -> list[tuple[Value, int]]:
 def _linear_parts(step: Step, weights: Array) -> Iterator[Weighted]:
     """If the result is a sum or a selection of its operands' numbers: those, with their weights."""
     name, operands, shape = step.name, step.operands, np.shape(step.result)
-    if name not in ("add", "sub", "neg", "where", "same", "T", "index", "sum", "mean", "join"):
+    if name not in (*_DIFFERENCES, *_SUMS, "neg", "where", "same", "T", "index", "join"):
         return
     weights, first = np.broadcast_to(weights, shape), operands[0]
-    if name in ("add", "sub"):
+    if name in _DIFFERENCES:
         for value, sign in zip(operands, (1, 1 if name == "add" else -1), strict=False):
-            yield value, _onto(sign * weights, np.shape(value.it))
+            yield value, onto(sign * weights, np.shape(value.it))
     elif name == "neg":
         yield first, -weights
     elif name == "where":
         chosen = np.asarray(first.it, dtype=bool)
         for value, mask in zip(operands[1:], (chosen, ~chosen), strict=True):
-            yield value, _onto(weights * mask, np.shape(value.it))
+            yield value, onto(weights * mask, np.shape(value.it))
     elif name in ("same", "T"):
         yield first, weights.T if name == "T" else weights.reshape(np.shape(first.it))
     elif name == "index":
@@ -228,44 +249,9 @@ def _linear_parts(step: Step, weights: Array) -> Iterator[Weighted]:
         count = np.size(first.it) / weights.size if name == "mean" else 1
         is_listed = isinstance(first.it, list | tuple)
         shares = np.full(() if is_listed else np.shape(first.it), weights.flat[0] / count)
+        shares = shares * ~np.isnan(first.it) if name == "nansum" else shares
         yield first, shares * step.keywords.get("where", True)
 
 
-def _onto(weights: Array, shape: tuple[int, ...]) -> Array:
-    """The weights of an operand of that `shape`, which was broadcast to theirs."""
-    if weights.size == np.prod(shape, dtype=int):
-        return weights.reshape(shape)
-    weights = np.broadcast_to(weights, np.broadcast_shapes(weights.shape, shape))
-    padded = (1,) * (weights.ndim - len(shape)) + shape
-    axes = tuple(axis for axis, length in enumerate(padded) if length == 1)
-    return weights.sum(axis=axes).reshape(shape)
-
-
-def _uniform(weight: float, like: Value) -> Linear:
-    return Linear("scale", np.full(np.size(like.it), weight))
-
-
-def _of_logpdf(step: Step, weights: Array) -> list[Form]:
-    """Of scipy's `norm` and `multivariate_normal`, frozen or not."""
-    owner, *given = (value.it for value in step.operands)
-    x, *given = [step.keywords["x"]] if "x" in step.keywords else given
-    kind, keywords = type(getattr(owner, "dist", owner)).__name__, dict(step.keywords)
-    if kind == "norm_gen":
-        given, keywords = getattr(owner, "args", given), getattr(owner, "kwds", keywords)
-        named = dict(zip(("loc", "scale"), given, strict=False)) | keywords
-        z = (np.asarray(x) - np.asarray(named.get("loc", 0))) / np.asarray(named.get("scale", 1))
-        scales = np.broadcast_to(-weights / 2, z.shape).ravel()
-        return [Form(Value(z), (Linear("scale", scales),), (), scales * z.ravel() ** 2)]
-    if not kind.startswith("multivariate_normal") or weights.size != 1:
-        return []
-    named = dict(zip(("mean", "cov"), given, strict=False)) | keywords
-    named = {"mean": owner.mean, "cov": owner.cov} if kind.endswith("frozen") else named
-    offset = np.ravel(x) - np.ravel(0 if named.get("mean") is None else named["mean"])
-    covariance = named.get("cov", 1)
-    covariance = np.asarray(getattr(covariance, "covariance", covariance), dtype=float)
-    if covariance.ndim < 2:
-        covariance = np.diag(np.broadcast_to(covariance, offset.shape))
-    # Not scipy's own whitening, whose eigenvectors jump about as the covariance changes.
-    z = solve_triangular(np.linalg.cholesky(covariance), offset, lower=True)
-    weight = -weights.item() / 2
-    return [Form(Value(z), (_uniform(weight, Value(z)),), (), weight * z**2)]
+def _ratio(terms: Array, squares: Array) -> Array:
+    return np.divide(terms, squares, out=np.zeros(terms.shape), where=(terms != 0) & (squares != 0))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from cobaya.model import get_model
 from scipy import linalg, special, stats
+from scipy.spatial import distance
 
 from cobaya_dali.evaluate.caller import Caller
 
@@ -142,6 +143,12 @@ DIAGONAL = {
     "buffer": buffered,
     "where": lambda a, b: -np.sum(padded(a, b) ** 2, where=np.arange(13) < 12) / 2,
     "masked": lambda a, b: -np.sum(np.ma.array(padded(a, b), mask=np.arange(13) == 12) ** 2) / 2,
+    "nansum": lambda a, b: -np.nansum(np.append(d(a, b) / S, np.nan) ** 2) / 2,
+    "r.m.s.": lambda a, b: -6 * (np.sqrt(np.mean((3 * d(a, b) / S) ** 2)) / 3) ** 2,
+    "root": lambda a, b: -0.5 * float(np.sum((d(a, b) / S) ** 2) ** 0.5) ** 2,
+    "hypot": lambda a, b: -np.sum((np.hypot(*np.split(2 * d(a, b) / S, 2)) / 2) ** 2) / 2,
+    "rows": lambda a, b: -np.sum(np.linalg.norm((d(a, b) / S).reshape(4, 3), axis=1) ** 2) / 2,
+    "a root as weight": lambda a, b: -np.sum((d(a, b) * np.sqrt((1 / S) ** 2)) ** 2) / 2,
     "object": lambda a, b: OBJECT(a, b),
     "partial": lambda a, b: PARTIAL(a, b),
     "string": f"lambda a, b: -np.sum(((a * np.exp(-b * np.array({X.tolist()})) - "
@@ -157,6 +164,7 @@ DENSE = {
     "elementwise": lambda a, b: -0.5 * np.sum(d(a, b) * (P @ d(a, b))),
     "solve_triangular": triangular,
     "columns": columns,
+    "mahalanobis": lambda a, b: -0.5 * distance.mahalanobis(DATA, model(a, b), P) ** 2,
     "multivariate_normal": lambda a, b: stats.multivariate_normal.logpdf(DATA, model(a, b), C),
     "frozen multivariate": lambda a, b: FROZEN.logpdf(model(a, b)),
 }
@@ -211,6 +219,15 @@ def test_a_scale_outside_the_sum_enters_the_residuals():
         record = caller.call(np.array([a, b]), False)
         np.testing.assert_allclose(record["like/squares"], (DATA - a) / b)
         assert record["like/rest"] == pytest.approx(24 * np.log(b))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda a, b: -6 * np.var(d(a, b)), lambda a, b: -5.5 * d(a, b).std(ddof=1) ** 2],
+)
+def test_a_variance_gives_the_offsets_from_the_mean(function):
+    record, offsets = caller_of(function).call(POINTS[0], True), d(*POINTS[0])
+    np.testing.assert_allclose(record["like/squares"], offsets - offsets.mean())
 
 
 def test_nothing_stays_patched():
