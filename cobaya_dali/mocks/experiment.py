@@ -83,8 +83,8 @@ class Experiment:
         """
 
         def share(piece: Piece) -> float:
-            beside = sum(other.scatter for other in self.pieces if other.name == piece.name)
-            return 1.0 if piece.flaw else min(beside, 1.0)
+            beside = [p.scatter for p in self.pieces if p.flaw and p.name == piece.name]
+            return 1.0 if piece.flaw else min(max(beside, default=0.0), 1.0)
 
         return np.concatenate([np.full(len(p.squared), share(p)) for p in self.pieces])
 
