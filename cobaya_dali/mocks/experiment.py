@@ -21,7 +21,8 @@ class Piece(ABC):
 
     It has w values. The first, which are `squared` (w,), make a sum of squares, and the `natural`
     (w,) ones have a noisy ξ. `observed` (w,) is the ξ of the real data. χ² has the constant that
-    suits a goodness of fit. One with a flaw has the `scatter` of its χ² over the posterior.
+    suits a goodness of fit. With a flaw, it `stands_in` for what is no Gaussian, or else has
+    weights that vary; its χ², or their ln det, has that `scatter` over the posterior.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Piece(ABC):
     observed: Array
     natural: Array
     scatter: float = 0.0
+    stands_in: bool = False
 
     @abstractmethod
     def values(self, points: Array) -> Array:
@@ -78,13 +80,13 @@ class Experiment:
     def flawed(self) -> Array:
         """Of the information in each value (w,), the share whose mocks may be wrong.
 
-        Squares beside a rest may have a covariance that varies. If its ln det scatters by s, that
+        A rest beside squares may be a ln det too. A covariance whose ln det scatters by s
         holds an information of s²/2, or of up to s where its changes cancel to first order.
         """
 
         def share(piece: Piece) -> float:
             beside = [p.scatter for p in self.pieces if p.flaw and p.name == piece.name]
-            return 1.0 if piece.flaw else min(max(beside, default=0.0), 1.0)
+            return 1.0 if piece.stands_in else min(max(beside, default=0.0), 1.0)
 
         return np.concatenate([np.full(len(p.squared), share(p)) for p in self.pieces])
 

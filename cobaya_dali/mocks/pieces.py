@@ -25,6 +25,7 @@ from cobaya_dali.tuning import Mocks
 
 OPAQUE = "shows nothing but its ln L"
 NO_SQUARES = "has more than a sum of squares, such as the ln det of a covariance that varies"
+VARYING_WEIGHTS = "divides by errors that vary with the parameters"
 NO_DENSITY = "has `modes` but no measured covariance, so it is no density of any data"
 NO_GAUSSIAN = "is no Gaussian"
 
@@ -72,7 +73,7 @@ def _of_prior(prior: Prior, cloud: Array) -> Piece | None:
     piece = like_a_gaussian(name, chi2, cloud, NO_GAUSSIAN)
     if piece.rest and piece.rest(cloud).std() > Mocks.STILL_REST:
         return piece
-    return replace(piece, rest=None, flaw=None)
+    return replace(piece, rest=None, flaw=None, stands_in=False)
 
 
 def _shifted(
@@ -107,9 +108,22 @@ def _shifted(
     integrated = adapter.integrated if adapter else own.first.get(f"{own.name}/integrated", 0)
     data -= 0 if part.place else integrated
     vectors = Vectors.of(features, coefficients[:, ~is_spare], cloud)
-    yield Shifted(own.name, vectors, None, at_call, rows[~is_spare], int(data))
+    piece = Shifted(own.name, vectors, None, at_call, rows[~is_spare], int(data))
+    if own.is_read and (scatter := _scatter_of_weights(own.name, terms)) > Mocks.STILL_REST:
+        piece = replace(piece, flaw=VARYING_WEIGHTS, scatter=scatter)
+    yield piece
     if rest(cloud).std() > Mocks.STILL_REST:
         yield like_a_gaussian(own.name, rest, cloud, NO_SQUARES)
+
+
+def _scatter_of_weights(name: str, terms: Terms) -> float:
+    """Of their ln det over the posterior's calls. A residual that is 0 shows no weight."""
+    assert terms.training
+    near = np.arange(len(terms.calls))[terms.training.near][-Mocks.PILOT :]
+    records = [terms.calls[row].record() for row in near]
+    counts = np.array([np.count_nonzero(record[f"{name}/squares"]) for record in records])
+    ln_dets = np.array([record[f"{name}/ln_det"] for record in records])
+    return float(np.std(ln_dets[counts == counts.max()]))
 
 
 def _varying(own: Residuals, part: Part, terms: Terms, cloud: Array) -> Varying:

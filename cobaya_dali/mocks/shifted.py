@@ -29,6 +29,7 @@ class Shifted(Piece):
     data: int
     flaw: str | None = None
     scatter: float = 0.0
+    stands_in: bool = False
 
     @cached_property
     def squared(self) -> Array:  # type: ignore[override]
@@ -64,7 +65,7 @@ class Shifted(Piece):
         return (own * (own + xi[:-2])).sum(axis=1) + (others * (others + noise)).sum(axis=1)
 
 
-def like_a_gaussian(name: str, chi2: Density, cloud: Array, flaw: str | None) -> Shifted:
+def like_a_gaussian(name: str, chi2: Density, cloud: Array, flaw: str) -> Shifted:
     """Any `chi2`, with the residuals of the parabola that fits it over the `cloud` (N, p).
 
     Its mocks are those of a Gaussian with the same curvature. It has no data to count.
@@ -95,4 +96,4 @@ def like_a_gaussian(name: str, chi2: Density, cloud: Array, flaw: str | None) ->
     def rest(points: Array) -> Array:
         return chi2(points) - np.square(vectors(points)).sum(axis=1)
 
-    return Shifted(name, vectors, rest, at_call, np.arange(0), 0, flaw, float(values.std()))
+    return Shifted(name, vectors, rest, at_call, np.arange(0), 0, flaw, float(values.std()), True)

@@ -50,12 +50,16 @@ Chain = tuple[Linear, ...]
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """(`left` d) · (`right` d) for the vector d of `base`. Its `terms` add up to that."""
+    """(`left` d) · (`right` d) for the vector d of `base`. Its `terms` add up to that.
+
+    The errors by which d has already been divided have that `ln_det`, as a covariance.
+    """
 
     base: Value
     left: Chain
     right: Chain
     terms: Array
+    ln_det: float = 0.0
 
     @property
     def vector(self) -> Array:
@@ -67,7 +71,7 @@ class Form:
 
     def rebased(self, base: Value, chain: Chain) -> "Form":
         """The same form, where `chain` makes its present vector of that of `base`."""
-        return Form(base, (*chain, *self.left), (*chain, *self.right), self.terms)
+        return replace(self, base=base, left=(*chain, *self.left), right=(*chain, *self.right))
 
     def matrix(self) -> Array:
         left, right = _matrix_of(self.left), _matrix_of(self.right)
@@ -91,12 +95,17 @@ class Roots:
         # By key: the directions that a singular matrix ignores.
         self.lost: dict[Any, int] = {}
 
-    def residuals(self, forms: Sequence[Form], key: Any) -> Array | None:
-        """For the sum of `forms` in one vector; None if that is no sum of squares."""
-        vector = forms[0].vector
+    def residuals(self, forms: Sequence[Form], key: Any) -> tuple[Array, float] | None:
+        """For the sum of `forms` in one vector, with the ln det of the covariance that it implies.
+
+        It is None if that is no sum of squares.
+        """
+        vector, ln_det = forms[0].vector, forms[0].ln_det
         if len(forms) == 1 and forms[0].is_diagonal:
-            terms = forms[0].terms
-            return np.copysign(np.sqrt(terms), vector) if (terms >= 0).all() else None
+            if not (forms[0].terms >= 0).all():
+                return None
+            residuals = np.copysign(np.sqrt(forms[0].terms), vector)
+            return residuals, ln_det + ln_det_of(vector / residuals)
         if vector.size > Reading.LARGEST_MATRIX:
             return None
         maps = [linear for form in forms for linear in (*form.left, *form.right)]
@@ -108,4 +117,11 @@ class Roots:
             self._known[key] = [replace(one, array=one.array.copy()) for one in maps], root
         residuals, totals = vector @ root, np.array([form.terms.sum() for form in forms])
         miss = abs(residuals @ residuals - totals.sum())
-        return residuals if miss <= Reading.ROUNDING * (1 + np.abs(totals).sum()) else None
+        is_whole = miss <= Reading.ROUNDING * (1 + np.abs(totals).sum())
+        return (residuals, ln_det - ln_det_of(np.diag(root))) if is_whole else None
+
+
+def ln_det_of(errors: Array) -> float:
+    """Of a diagonal covariance, without the data that are masked."""
+    logs = np.log(np.abs(errors))
+    return 2 * float(np.sum(logs, where=np.isfinite(logs)))

@@ -61,18 +61,21 @@ class Reader:
 
     def record(self, chi2: float) -> Record:
         """Of the last evaluation, whose -2 ln L is `chi2`. It is empty if nothing was found."""
-        if not len(squares := (state_of(self._like) or {}).get(_KEY, ())):
+        squares, ln_det = (state_of(self._like) or {}).get(_KEY, ((), 0.0))
+        if not len(squares):
             return {}
         lost = sum(self._roots.lost.values())
         return ({f"{self.name}/integrated": np.array(lost)} if lost else {}) | {
             f"{self.name}/squares": squares,
             f"{self.name}/rest": np.array(chi2 - squares @ squares),
+            f"{self.name}/ln_det": np.array(ln_det),
         }
 
     @np.errstate(all="ignore")
-    def _squares(self, logp: Any) -> Array:
+    def _squares(self, logp: Any) -> tuple[Array, float]:
+        """And the ln det of the covariance that their weights imply, as far as those show."""
         started, tape = time.perf_counter(), self._tape
-        walk, found = Walk(tape), [np.empty(0)]
+        walk, found = Walk(tape), [(np.empty(0), 0.0)]
         groups = _grouped(tape, forms := walk.forms(tape.value(logp), np.array(-2.0)))
         for place, group in enumerate(groups):
             with suppress(*MISREAD):
@@ -80,7 +83,7 @@ class Reader:
                 if residuals is None and len(group) > 1:
                     residuals = self._roots.residuals(group[:1], (place, "alone"))
                 found += [residuals] if residuals is not None else []
-        squares = np.concatenate(found)
+        squares, ln_det = np.concatenate([own for own, _ in found]), sum(own for _, own in found)
         if tape.only is None and len(squares):
             # From now on the model's own work runs at its own speed, or else it is not read at all.
             walk.note_sources([form.base for form in forms] if len(groups) < len(forms) else [])
@@ -89,7 +92,7 @@ class Reader:
             if steps > Reading.FREE_STEPS + Reading.STEPS_EACH * len(squares):
                 tape.only, squares = (), squares[:0]
         self._walking += time.perf_counter() - started
-        return squares if np.isfinite(squares).all() else np.empty(0)
+        return squares if np.isfinite(squares).all() else np.empty(0), ln_det
 
 
 def _grouped(tape: Tape, forms: Sequence[Form]) -> list[list[Form]]:

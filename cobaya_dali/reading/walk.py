@@ -7,13 +7,14 @@ or of a mixture; all that it does not find is the rest.
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from heapq import heappop, heappush
 from types import CodeType
 
 import numpy as np
 
 from cobaya_dali.arrays import Array
-from cobaya_dali.reading.forms import Form, Linear
+from cobaya_dali.reading.forms import Form, Linear, ln_det_of
 from cobaya_dali.reading.functions import (
     diagonal,
     of_length,
@@ -176,8 +177,8 @@ class Walk:
         base = squared[0]
         if len(squared) > 1:
             base = Value(np.prod([array_of(one).ravel() for one in squared], axis=0))
-        factors = [value for value, power in self._factors([base]) if power == 1]
-        factors = [value for value in factors if np.size(value.it) == terms.size]
+        every = self._factors([base])
+        factors = [v for v, power in every if power == 1 and np.size(v.it) == terms.size]
         # Beside a factor with signs, a length is a weight. Otherwise it hides the true residuals.
         for length in factors:
             if (step := self._tape.step(length)) and step.name in _LENGTHS:
@@ -187,7 +188,10 @@ class Walk:
                     is_whole = np.isclose(sum(form.terms.sum() for form in forms), terms.sum())
                     if forms and is_whole and not any((array_of(v) < 0).any() for v in factors):
                         return forms
-        return [diagonal(base, _ratio(terms.ravel(), array_of(base).ravel() ** 2))]
+        errors = (array_of(value) for value, power in every if power < 0)
+        ln_det = sum(ln_det_of(own) * terms.size / own.size for own in errors)
+        form = diagonal(base, _ratio(terms.ravel(), array_of(base).ravel() ** 2))
+        return [replace(form, ln_det=ln_det)]
 
     def _under(self, step: Step, weights: Array) -> list[Form]:
         """The forms in the weighted square of a length, such as a norm or an r.m.s."""

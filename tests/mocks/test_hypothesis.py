@@ -260,3 +260,28 @@ def test_a_covariance_that_varies_a_little_keeps_its_mocks(beam, is_calibrated):
     assert found["p_value"] == pytest.approx(exact, rel=0.2)
     assert goodness["p_value"] == pytest.approx(stats.chi2.sf(goodness["chi2"], 15), rel=0.15)
     assert "approximate" in found["notes"][-1] and "approximate" in goodness["notes"][-1]
+
+
+X = np.linspace(-1, 1, 8)
+Y = 1 + 0.7 * X + 0.5 * np.sin(5 * X + 1)
+
+
+@pytest.mark.parametrize(
+    ("squares", "is_calibrated"),
+    [
+        (lambda a, b, s: -np.sum(((Y - a - b * X) / s) ** 2) / 2, False),
+        (lambda a, b, s: -np.sum((Y - a - b * X) ** 2 / s**2) / 2, False),
+        (lambda a, b, s: -(Y - a - b * X) @ (np.eye(8) / s**2) @ (Y - a - b * X) / 2, False),
+        (lambda a, b, s: -np.sum((Y - a - b * X) ** 2) / 0.3 - (a - 1) ** 2 / 0.02, True),
+    ],
+)
+def test_errors_that_vary_are_seen_without_their_ln_det(squares, is_calibrated):
+    """With a sampled scale the truth is Student's t, and mocks of unit residuals give Wilks'."""
+    params = {"a": {"prior": [-5, 5], "ref": 1}, "b": {"prior": [-5, 5], "ref": 0.5}}
+    params["s"] = {"prior": [0.1, 2], "ref": 0.4}
+    likelihood = {"squares": squares, "ln_det": lambda s: -8 * np.log(s)}
+    found = entry_of({"likelihood": likelihood, "params": params}, {"b": 0})
+    if is_calibrated:
+        assert found["p_value"] == pytest.approx(found["p_wilks"], rel=0.15)
+    else:
+        assert found["p_value"] is None and "errors that vary" in found["notes"][-1]
