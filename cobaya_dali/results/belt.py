@@ -90,7 +90,7 @@ def feldman_cousins(peak: LocalMaxima, profile: Profile, seed: Seed) -> Entry:
                 # Many mocks at the end itself correct the belt, whose slope is known well enough.
                 shift = critical(end, count)[level] - np.interp(end, nodes, own)
                 interval.append(_accepted(profile, nodes, own + shift)[side])
-    notes = [*mocking.notes_on(pilot.minimiser, pilot.trials, tested, options.accuracy)]
+    notes = [*mocking.notes_on(peak, pilot, tested)]
     if np.isclose(_height(profile, np.array(intervals["95"])) ** 2, Mocks.BELT_DEPTH, 0.02).any():
         notes.append("The mocks scatter so widely that the 95% interval goes on past the belt.")
     ends = np.where(np.arange(len(best)) == column, [[low], [high]], best)

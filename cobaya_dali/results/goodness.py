@@ -20,8 +20,8 @@ from cobaya_dali.tuning import Mocks
 
 BEYOND = "Without {} the best fit leaves the model calls, so that shift is extrapolated."
 READ = (
-    "Each square that was read from its code counts as a Gaussian datum. If it fits something, "
-    "such as a baseline, before it squares, then the data are fewer and p is lower."
+    "Each square that was read from its code counts as a Gaussian datum. If some repeat others, "
+    "or a baseline is fitted before squaring, then the data are fewer and p is lower."
 )
 
 

@@ -105,7 +105,7 @@ def calibrated(peak: LocalMaxima, entry: Entry, seed: Seed) -> tuple[LocalMaxima
     if tail.hits(level) < Mocks.FEWEST_HITS:
         raise DALIError(f"Too few of {len(tail.values)} mocks reach its delta chi2. Raise `mocks`.")
     p_value, error = _with_error(tail, level, entry["delta_chi2_error"], tested)
-    notes = mocking.notes_on(pilot.minimiser, pilot.trials, tested, options.accuracy)
+    notes = mocking.notes_on(peak, pilot, tested)
     edges = np.linspace(0, 1.5 * max(level, np.quantile(tail.values, 0.9), 1), Mocks.BINS + 1)
     shares = np.histogram(tail.values, edges, weights=tail.weights)[0] / len(tail.values)
     return peak, entry | {

@@ -102,14 +102,17 @@ def _require_mocks(pilot: Pilot) -> None:
     if (share := share_of_flawed(pilot.minimiser, pilot.trials)) > Mocks.FLAWED_SHARE:
         raise DALIError(
             f"No mocks can be drawn where {share:.0%} of the information lies, as "
-            f"{flaws_in_words(pilot.minimiser)}. If it is Gaussian, give it a `moments` "
-            "method; or let it be read, which `order` and `refine: false` may prevent."
+            f"{flaws_in_words(pilot.minimiser)}. A likelihood that is Gaussian can be a "
+            "`GaussianLikelihood` or get a `moments` method, with any covariance; a prior can be "
+            "left out of `profile_priors`."
         )
 
 
-def notes_on(
-    minimiser: Minimiser, trials: Trials, tested: Tested, accuracy: float
-) -> Iterator[str]:
+def notes_on(peak: LocalMaxima, pilot: Pilot, tested: Tested) -> Iterator[str]:
+    minimiser, trials, accuracy = pilot.minimiser, pilot.trials, peak.mode.job.options.accuracy
+    stages = (terms.fitter.likelihoods.residuals for terms in peak.fit.stages)
+    if read := [name for stage in stages for name, own in stage.items() if own.is_read]:
+        yield f"Each square read from {', '.join(read)} scatters as a Gaussian datum, a penalty too."
     if minimiser.experiment.flaws:
         yield (
             f"The mocks are approximate in {share_of_flawed(minimiser, trials):.0%} of the "
