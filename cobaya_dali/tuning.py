@@ -1003,6 +1003,9 @@ class Mocks:
     # --- mocks/pieces.py
     # What χ² has beside its squares counts as a constant if it scatters by less than this.
     STILL_REST = 0.02
+    # A datum is masked, by a weight of 0 or a huge error, if its residual stays below this. One in
+    # 100,000 true data does too.
+    MASKED = 1e-5
     # An error of this length in a varying covariance's vectors moves a mock's χ² by about as much.
     ENOUGH = 0.02
     # A covariance of so many numbers is factorised at every step of every fit, in some seconds.

@@ -103,8 +103,8 @@ def _shifted(
     def at_call(call: Call) -> Array:
         return own.paper_residuals(call)[rows[~is_spare]]
 
-    # A masked datum has a residual that is always 0.
-    data = coefficients[:, ~is_spare].any(axis=0).sum()
+    some = terms.calls[:: len(terms.calls) // Mocks.TESTS + 1]
+    data = np.any([np.abs(at_call(call)) > Mocks.MASKED for call in some], axis=0).sum()
     integrated = adapter.integrated if adapter else own.first.get(f"{own.name}/integrated", 0)
     data -= 0 if part.place else integrated
     vectors = Vectors.of(features, coefficients[:, ~is_spare], cloud)

@@ -38,7 +38,7 @@ def goodness_of(peak: LocalMaxima, seed: Seed) -> dict[str, Entry]:
         xi = experiment.draw(real.values, size, seed.rng(batch))
         found.append(experiment.terms(minimiser(xi, real.points).values, xi) @ owners)
     observed = experiment.terms(real.values, experiment.observed) @ owners
-    hits = (np.vstack(found) >= observed).sum(axis=0)
+    hits = (np.vstack(found) >= observed - Mocks.SAME_CHI2).sum(axis=0)
     influence, entries = Influence(peak, minimiser, real), dict[str, Entry]()
     for name, own, columns in zip(names, hits.tolist(), owners.T, strict=True):
         entry, notes = dict.fromkeys(("chi2", "data", "p_value", "p_error")), []

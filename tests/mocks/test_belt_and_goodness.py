@@ -76,6 +76,17 @@ def test_the_p_value_and_each_datums_shift_are_those_of_least_squares():
     assert not surrogate.provenance["tests"]["prior_volume"]
 
 
+@pytest.mark.parametrize("error", [1e10, np.inf])
+def test_data_that_are_masked_by_their_errors_do_not_count(error):
+    kept, errors = slice(0, 12, 2), np.tile([0.5, error], 6)
+    info = line()
+    info["likelihood"] = {"like": lambda a, b: -np.sum(((DATA - a - b * X) / errors) ** 2) / 2}
+    found = build(info, goodness=True, seed=SHIFT).provenance["tests"]["goodness"]["like"]
+    exact = stats.chi2.sf(fitted(DESIGN[kept], DATA[kept], np.eye(6) / 4)[2], 4)
+    assert found["data"] == 6
+    assert found["p_value"] == pytest.approx(exact, abs=4 * found["p_error"] + 1e-3)
+
+
 def test_a_datum_that_all_but_fixes_a_parameter_is_left_out_of_a_curved_model():
     mean, data = "lambda a, b: [a, 0.08 * a + 0.01 * a**2, b + a**2 / 20, b]", [0, 0.4, 0.6, 0]
     info = gaussian_input({"a": (-4, 30), "b": (-9, 9)}, mean=mean, covariance=[1] * 4, data=data)
