@@ -1079,6 +1079,8 @@ class Mocks:
     EVIDENCE_ESS, LARGEST_MISS = 4000, 1.0
 
     # --- results/belt.py
+    # An interval has a gap where the data lie so many σ outside the belt, beyond its noise.
+    GAP = 0.2
     # The belt spans the profile to this Δχ², twice the usual threshold, with so many nodes.
     BELT_DEPTH, NODES = 8.0, 11
     # An end within this share of the belt from a bound, or about 0.02 σ, lies on it.

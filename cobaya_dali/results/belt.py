@@ -86,11 +86,14 @@ def feldman_cousins(peak: LocalMaxima, profile: Profile, seed: Seed) -> Entry:
 
         rough = np.transpose([critical(value, min(count, Mocks.AT_NODE)) for value in nodes])
         for level, (own, interval) in enumerate(zip(rough, intervals.values(), strict=True)):
-            for side, end in enumerate(_accepted(profile, nodes, own)):
+            for side, end in enumerate(_accepted(profile, nodes, own)[0][[0, -1]].tolist()):
                 # Many mocks at the end itself correct the belt, whose slope is known well enough.
                 shift = critical(end, count)[level] - np.interp(end, nodes, own)
-                interval.append(_accepted(profile, nodes, own + shift)[side])
+                interval.append(float(_accepted(profile, nodes, own + shift)[0][-side]))
     notes = [*mocking.notes_on(peak, pilot, tested)]
+    for label, own in zip(LEVELS, rough, strict=True):
+        if len(gap := _accepted(profile, nodes, own)[1]):
+            notes.append(f"The {label}% interval has gaps from {gap[0]:.3g} to {gap[-1]:.3g}.")
     if np.isclose(_height(profile, np.array(intervals["95"])) ** 2, Mocks.BELT_DEPTH, 0.02).any():
         notes.append("The mocks scatter so widely that the 95% interval goes on past the belt.")
     ends = np.where(np.arange(len(best)) == column, [[low], [high]], best)
@@ -120,9 +123,10 @@ def _height(profile: Profile, values: Array) -> Array:
     return np.sqrt(np.interp(values, profile.values, profile.delta_chi2))
 
 
-def _accepted(profile: Profile, nodes: Array, critical: Array) -> tuple[float, float]:
-    """The outermost values at which the real data lie within the belt."""
+def _accepted(profile: Profile, nodes: Array, critical: Array) -> tuple[Array, Array]:
+    """The values at which the real data lie within the belt; and those between, where they do not."""
     values = np.union1d(np.linspace(nodes[0], nodes[-1], Mocks.GRID), [profile.best])
     excess = _height(profile, values) - np.interp(values, nodes, critical)
     inside = values[excess <= max(excess.min(), 0)]
-    return float(inside[0]), float(inside[-1])
+    is_between = (values > inside[0]) & (values < inside[-1])
+    return inside, values[is_between & (excess > Mocks.GAP)]

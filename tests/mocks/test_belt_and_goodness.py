@@ -49,6 +49,14 @@ def fitted(design, data, covariance):
     )
 
 
+def test_a_gap_in_an_interval_is_named():
+    info = gaussian_input({"x": (-3, 3)}, mean="lambda x: [x**2]", covariance=[0.1], data=[1])
+    tests = build(info, feldman_cousins="x", mocks=2000, seed=SHIFT).provenance["tests"]
+    found = tests["feldman_cousins"]["x"]
+    assert found["68"] == pytest.approx([-1.147, 1.147], abs=0.03)
+    assert any(note.startswith("The 68% interval has gaps from -0.") for note in found["notes"])
+
+
 def line():
     info = gaussian_input(
         {"a": (-9, 9), "b": (-9, 9)},
