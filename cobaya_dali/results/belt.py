@@ -124,7 +124,7 @@ def _height(profile: Profile, values: Array) -> Array:
 
 
 def _accepted(profile: Profile, nodes: Array, critical: Array) -> tuple[Array, Array]:
-    """The values at which the real data lie within the belt; and those between, where they do not."""
+    """The values at which the real data lie within the belt, and those in any gaps between."""
     values = np.union1d(np.linspace(nodes[0], nodes[-1], Mocks.GRID), [profile.best])
     excess = _height(profile, values) - np.interp(values, nodes, critical)
     inside = values[excess <= max(excess.min(), 0)]

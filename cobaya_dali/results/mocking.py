@@ -112,7 +112,7 @@ def notes_on(peak: LocalMaxima, pilot: Pilot, tested: Tested) -> Iterator[str]:
     minimiser, trials, accuracy = pilot.minimiser, pilot.trials, peak.mode.job.options.accuracy
     stages = (terms.fitter.likelihoods.residuals for terms in peak.fit.stages)
     if read := [name for stage in stages for name, own in stage.items() if own.is_read]:
-        yield f"Each square read from {', '.join(read)} scatters as a Gaussian datum, a penalty too."
+        yield f"Each square read from {', '.join(read)} scatters as a datum, even a penalty."
     if minimiser.experiment.flaws:
         yield (
             f"The mocks are approximate in {share_of_flawed(minimiser, trials):.0%} of the "
