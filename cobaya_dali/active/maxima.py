@@ -220,6 +220,7 @@ class PeakGoal(RidgeGoal):
     def _heights(self, prior: Prior, calls: Sequence[Call]) -> Array:
         return heights_within(prior, calls, with_prior=self.with_prior)
 
+    @np.errstate(invalid="ignore")
     def is_confirmed(self, state: RidgeState) -> bool:
         if (batch := latest(state, Need.ACCURACY)) is None or (top := self.top(state)) is None:
             return False
