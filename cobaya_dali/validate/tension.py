@@ -25,6 +25,10 @@ from cobaya_dali.validate.finished import Finished
 
 # What Cobaya adds to a likelihood's block, and which says nothing of its data.
 _BOOKKEEPING_OPTIONS = ("speed", "version", "type", "stop_at_error", "output_params")
+CORRELATED = (
+    "In both runs the prior on {0} sets much of these errors. If {0} is one quantity, they are "
+    "correlated and the true tension is higher: fix it in both runs to see that."
+)
 
 
 def tension(runs: Sequence[Finished], params: Sequence[str] | None) -> dict[str, Any]:
@@ -44,6 +48,8 @@ def tension(runs: Sequence[Finished], params: Sequence[str] | None) -> dict[str,
     if not names:
         raise DALIError("No shared parameter varies in both runs. Add one to both, as derived.")
     notes = [*_verdicts(runs), *_of_priors(runs, names, columns(names))]
+    common = [n for n in runs[0].sampled if n in runs[1].sampled and n not in names]
+    notes += (CORRELATED.format(n) for n in common if _correlates(runs, n, columns([n, *names])))
     notes += [f"Left out, as fixed by the others in one run: {', '.join(dependent)}."] * bool(
         dependent
     )
@@ -168,16 +174,32 @@ def _of_priors(
             raise DALIError(f"{words}, so the priors set their distance. Widen them.")
         if excluded > Tension.EXCLUDED[0]:
             yield f"{words}, which adds to their distance."
-        # The curvature of -ln prior along each parameter, over that of the marginal posterior.
-        points, steps = own[:: len(own) // Tension.TESTED_POINTS + 1], np.diag(own.std(axis=0))
-        with np.errstate(invalid="ignore"):
-            bends = [2 * prior(points) - prior(points + s) - prior(points - s) for s in steps]
-        shares.append([np.median(b[np.isfinite(b)]) if np.isfinite(b).any() else 0 for b in bends])
+        shares.append(_shares_of(prior, own))
     if shared := list(compress(names, np.min(shares, axis=0) > Tension.PRIOR_SHARE)):
         raise DALIError(
             f"In both runs a prior gives much of what is known of {', '.join(shared)}, so they are "
-            "not independent there. Name the other parameters with --params."
+            "not independent there. Fix it in both, or name the other parameters with --params."
         )
+
+
+@np.errstate(invalid="ignore")
+def _shares_of(prior: Prior, sample: Array) -> list[float]:
+    """The curvature of -ln prior along each parameter, over that of the marginal posterior."""
+    points, steps = sample[:: len(sample) // Tension.TESTED_POINTS + 1], np.diag(sample.std(axis=0))
+    bends = [2 * prior(points) - prior(points + s) - prior(points - s) for s in steps]
+    return [np.median(b[np.isfinite(b)]) if np.isfinite(b).any() else 0 for b in bends]
+
+
+def _correlates(runs: Sequence[Finished], name: str, samples: list[Array]) -> bool:
+    """Whether in both runs the prior of `name`, the first column, sets the errors of the others."""
+    shares = []
+    for run, sample in zip(runs, samples, strict=True):
+        own, others = np.hsplit(sample - sample.mean(axis=0), [1])
+        others = others / others.std(axis=0)
+        explained = np.var(others @ np.linalg.lstsq(others, own, rcond=None)[0]) / np.var(own)
+        prior, _ = _prior_over(run, [name], sample[:, :1])
+        shares.append(explained * _shares_of(prior, sample[:, :1])[0])
+    return bool(min(shares) > Tension.PRIOR_SHARE)
 
 
 def _prior_over(run: Finished, names: Sequence[str], sample: Array) -> tuple[Prior, list[str]]:

@@ -76,7 +76,15 @@ def test_priors_that_allow_no_answer_are_refused(ours, theirs, words, capsys):
     run("one", "lambda x, y: [x, y]", (0, 0), x=ours)
     run("other", "lambda x, y: [x, y]", (2, 0), x=theirs)
     assert main(["tension", "one", "other"]) == 1 and words in capsys.readouterr().err
-    assert sigmas("--params", "y")[1] == pytest.approx([0, 0], abs=0.15)
+    found, both = sigmas("--params", "y")
+    assert both == pytest.approx([0, 0], abs=0.15) and not found["notes"]
+
+
+def test_a_calibration_that_both_runs_share_is_named():
+    calibration = {"prior": {"dist": "norm", "loc": 0, "scale": 3}, "ref": 0}
+    for name, datum in (("one", 0), ("other", 2)):
+        run(name, "lambda x, y: [x / 3 + y]", [datum], [0.1], x=calibration)
+    assert "the prior on x sets" in sigmas("--params", "y")[0]["notes"][0]
 
 
 @pytest.mark.parametrize(
