@@ -25,6 +25,7 @@ from cobaya_dali.validate.finished import Finished
 
 # What Cobaya adds to a likelihood's block, and which says nothing of its data.
 _BOOKKEEPING_OPTIONS = ("speed", "version", "type", "stop_at_error", "output_params")
+SAME_NAME = "Both runs hold a function named {}. If its data are the same, this tension is wrong."
 CORRELATED = (
     "In both runs the prior on {0} sets much of these errors. If {0} is one quantity, they are "
     "correlated and the true tension is higher: fix it in both runs to see that."
@@ -35,7 +36,7 @@ def tension(runs: Sequence[Finished], params: Sequence[str] | None) -> dict[str,
     """The content of PREFIX.json. Where there is no answer, a `DALIError` says why."""
     rng, posteriors = np.random.default_rng(0), unwrapped([run.posterior for run in runs])
     runs = [replace(run, posterior=own) for run, own in zip(runs, posteriors, strict=True)]
-    _require_independent(*runs)
+    unchecked = _require_independent(*runs)
     rows = [_rows_of(run, rng) for run in runs]
 
     def columns(names: Sequence[str]) -> list[Array]:
@@ -47,7 +48,11 @@ def tension(runs: Sequence[Finished], params: Sequence[str] | None) -> dict[str,
         (dependent if any(map(_follows, columns([*names, name]))) else names).append(name)
     if not names:
         raise DALIError("No shared parameter varies in both runs. Add one to both, as derived.")
-    notes = [*_verdicts(runs), *_of_priors(runs, names, columns(names))]
+    notes = [
+        *_verdicts(runs),
+        *map(SAME_NAME.format, unchecked),
+        *_of_priors(runs, names, columns(names)),
+    ]
     common = [n for n in runs[0].sampled if n in runs[1].sampled and n not in names]
     notes += (CORRELATED.format(n) for n in common if _correlates(runs, n, columns([n, *names])))
     notes += [f"Left out, as fixed by the others in one run: {', '.join(dependent)}."] * bool(
@@ -131,13 +136,16 @@ def _follows(columns: Array) -> bool:
     return bool(np.median(np.abs(misses)) < Tension.DETERMINED * np.median(np.abs(last)))
 
 
-def _require_independent(one: Finished, other: Finished) -> None:
+def _require_independent(one: Finished, other: Finished) -> list[str]:
+    """It returns the names that both give to a likelihood that cannot be compared."""
     theirs = list(_described(other).values())
     for name in (name for name, block in _described(one).items() if block in theirs):
         raise DALIError(
             f"Both runs hold the likelihood {name}, so they are not independent. Leave it out of "
             "one; `reuse` makes that cheap."
         )
+    ours, others = (set(r.info.get("likelihood") or ()) - set(_described(r)) for r in (one, other))
+    return sorted(ours & others)
 
 
 def _described(run: Finished) -> dict[str, Any]:

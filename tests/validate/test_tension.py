@@ -80,6 +80,15 @@ def test_priors_that_allow_no_answer_are_refused(ours, theirs, words, capsys):
     assert both == pytest.approx([0, 0], abs=0.15) and not found["notes"]
 
 
+def test_a_function_in_both_runs_is_named():
+    first = {"first": lambda x: -(x**2) / 2}
+    for name, more in (("one", {}), ("other", {"second": lambda x: -((x - 2) ** 2) / 2})):
+        info = {"likelihood": first | more, "params": {"x": {"prior": [-9, 9], "ref": 1}}}
+        cobaya.run(with_sampler(info, ess=1000) | {"output": name})
+    (note,) = sigmas()[0]["notes"]
+    assert "a function named first" in note
+
+
 def test_a_calibration_that_both_runs_share_is_named():
     calibration = {"prior": {"dist": "norm", "loc": 0, "scale": 3}, "ref": 0}
     for name, datum in (("one", 0), ("other", 2)):
