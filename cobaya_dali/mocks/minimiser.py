@@ -190,8 +190,12 @@ class Minimiser:
     def _inside(self, points: Array) -> Array:
         """For each of these, a point well within the cuts that has the same fixed values."""
         inner = np.where(self.free, self.cloud[: Mocks.INNER_POINTS], points[0])
-        inner = np.vstack([points[:1], inner[self.allowed(inner)]])
-        offsets = (inner - inner.mean(axis=0))[:, self.free] / self.units
+        if not len(inner := inner[self.allowed(inner)]):
+            return points
+        # Their mean is allowed unless a cut curves inwards. Any one of them may be beside a cut.
+        middle = np.where(self.free, inner.mean(axis=0), points[:1])
+        inner = np.vstack([middle[self.allowed(middle)], inner])
+        offsets = (inner - middle)[:, self.free] / self.units
         return np.tile(inner[np.square(offsets).sum(axis=1).argmin()], (len(points), 1))
 
     def _edge(self, inside: Array, outside: Array) -> Array:

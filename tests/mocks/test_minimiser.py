@@ -27,23 +27,20 @@ def residuals(x):
     return np.stack([a + b**2 / 12, b - a / 2, c + np.sin(a / 3), (a + b + c) / 2], axis=-1)
 
 
+def minimiser_of(residuals, size, lower, upper, allows, cloud):
+    vectors = Vectors(residuals, np.eye(size), np.eye(size), np.zeros(size))
+    experiment = Experiment([Shifted("like", vectors, None, None, np.arange(size), size)])
+    scales = np.ones(len(lower))
+    return Minimiser(experiment, lower, upper, allows, lambda x: x, cloud, scales, scales > 0)
+
+
 @pytest.mark.parametrize("cut", CUTS)
 def test_each_mock_ends_at_its_least_chi2_within_bounds_and_a_cut(cut):
     rng, room = np.random.default_rng(SHIFT), CUTS[cut]
-    vectors = Vectors(residuals, np.eye(4), np.eye(4), np.zeros(4))
-    experiment = Experiment([Shifted("like", vectors, None, None, np.arange(4), 4)])
     lower, upper, cloud = np.array([-3, -3, -0.3]), np.full(3, 3), rng.normal(size=(200, 3)) / 2
     cloud = cloud[(room(cloud) > 0) & (cloud > lower).all(axis=1)]
-    minimiser = Minimiser(
-        experiment,
-        lower,
-        upper,
-        lambda x: room(x) >= 0,
-        lambda x: x,
-        cloud,
-        np.ones(3),
-        np.ones(3, bool),
-    )
+    minimiser = minimiser_of(residuals, 4, lower, upper, lambda x: room(x) >= 0, cloud)
+    experiment = minimiser.experiment
     xi = experiment.draw(experiment.values(np.zeros((1, 3))), 40, rng)
     fits, misses = minimiser(xi, np.zeros(3)), []
     for own, chi2 in zip(xi, fits.chi2, strict=True):
@@ -55,6 +52,16 @@ def test_each_mock_ends_at_its_least_chi2_within_bounds_and_a_cut(cut):
         )
         misses.append(chi2 - exact.fun)
     assert (room(fits.points) >= 0).all() and max(misses) < 0.03
+
+
+def test_a_fit_among_many_parameters_slides_along_the_cut_that_it_starts_on():
+    rng, ends = np.random.default_rng(SHIFT), np.full(12, 9.0)
+    cloud = rng.normal(size=(200, 12))
+    cloud[:, 0] = np.abs(cloud[:, 0]) / 4
+    minimiser = minimiser_of(lambda x: x, 12, -ends, ends, lambda x: x[:, 0] >= 0, cloud)
+    xi = minimiser.experiment.draw(minimiser.experiment.values(np.zeros((1, 12))), 40, rng)
+    exact = np.maximum(-xi[:, :12] / 2, [0, *-ends[1:]])
+    np.testing.assert_allclose(minimiser(xi, np.zeros(12)).points, exact, atol=0.05)
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-9, 1e6))
