@@ -1041,6 +1041,9 @@ class Mocks:
     NEAR_REACH = 0.2
     # A start may lead to a lower minimum from this far above it in χ², and 1 for each parameter.
     PROMISING = 4.0
+    # So many mocks of a batch try a further start, which shows a minimum that 2 % have missed. All
+    # follow if one gains so much in χ², for at most so many starts.
+    RESTARTED, RESTART_GAIN, MOST_RESTARTS = 100, 0.1, 4
     # Mocks that end on a bound have a Δχ² of 0 to within this.
     SAME_CHI2 = 2e-3
 

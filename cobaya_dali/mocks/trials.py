@@ -94,9 +94,23 @@ class Ratio:
         between = minimiser.at((starts + larger.points) / 2, xi).chi2
         is_apart = (between > (best + larger.chi2) / 2) | (best < larger.chi2)
         rows = np.flatnonzero(is_apart & (best < larger.chi2 + Mocks.PROMISING + len(self.truth)))
-        return Trials(
-            xi, simpler, larger.lower_of(minimiser(xi[rows], starts[rows]), rows), weights
-        )
+        larger = larger.lower_of(minimiser(xi[rows], starts[rows]), rows)
+        return Trials(xi, simpler, self._restarted(xi, larger, np.argsort(chi2, axis=1)), weights)
+
+    def _restarted(self, xi: Array, fits: Fits, ranks: Array) -> Fits:
+        """From one candidate after another, for as long as a few of the mocks gain by it.
+
+        Among many parameters no candidate is near any mock's fit, so its χ² hides a minimum.
+        """
+        every = np.arange(len(xi))
+        few = every[:: len(xi) // Mocks.RESTARTED + 1]
+        for own in ranks.T[: Mocks.MOST_RESTARTS]:
+            for rows in (few, np.delete(every, few)):
+                again = self.minimiser(xi[rows], self.candidates[own[rows]])
+                if rows is few and not (again.chi2 < fits.chi2[rows] - Mocks.RESTART_GAIN).any():
+                    return fits
+                fits = fits.lower_of(again, rows)
+        return fits
 
 
 @np.errstate(all="ignore")

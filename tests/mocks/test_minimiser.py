@@ -11,6 +11,7 @@ from cobaya_dali.files.text import rounded
 from cobaya_dali.mocks.experiment import Experiment
 from cobaya_dali.mocks.minimiser import Minimiser
 from cobaya_dali.mocks.shifted import Shifted
+from cobaya_dali.mocks.trials import Ratio
 from cobaya_dali.mocks.vectors import Vectors
 
 # Each is positive where it allows a point.
@@ -62,6 +63,22 @@ def test_a_fit_among_many_parameters_slides_along_the_cut_that_it_starts_on():
     xi = minimiser.experiment.draw(minimiser.experiment.values(np.zeros((1, 12))), 40, rng)
     exact = np.maximum(-xi[:, :12] / 2, [0, *-ends[1:]])
     np.testing.assert_allclose(minimiser(xi, np.zeros(12)).points, exact, atol=0.05)
+
+
+def test_mocks_find_a_minimum_that_many_other_parameters_hide():
+    """An amplitude has a direction only where it is not 0, and the two cover a half plane."""
+
+    def residuals(x):
+        turned = x[:, :1] * np.column_stack([np.cos(x[:, 1]), np.sin(x[:, 1])])
+        return np.hstack([turned, x[:, 2:]])
+
+    rng, lower, upper = np.random.default_rng(SHIFT), np.full(32, -9.0), np.full(32, 9.0)
+    lower[:2], upper[1], cloud = 0, np.pi, rng.normal(size=(300, 32))
+    cloud[:, :2] = rng.uniform(0, [2, np.pi], (300, 2))
+    minimiser = minimiser_of(residuals, 32, lower, upper, None, cloud)
+    trials = Ratio(minimiser, np.arange(32) == 0, np.zeros(32), cloud).plain(400, rng)
+    x, y = -trials.xi[:, :2].T / 2
+    assert np.mean(x**2 + np.maximum(y, 0) ** 2 - trials.delta_chi2 > 0.1) < 0.03
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-9, 1e6))
