@@ -104,7 +104,7 @@ def _shifted(
         return own.paper_residuals(call)[rows[~is_spare]]
 
     some = terms.calls[:: len(terms.calls) // Mocks.TESTS + 1]
-    data = np.any([np.abs(at_call(call)) > Mocks.MASKED for call in some], axis=0).sum()
+    data = max(np.count_nonzero(np.abs(at_call(call)) > Mocks.MASKED) for call in some)
     integrated = adapter.integrated if adapter else own.first.get(f"{own.name}/integrated", 0)
     data -= 0 if part.place else integrated
     vectors = Vectors.of(features, coefficients[:, ~is_spare], cloud)

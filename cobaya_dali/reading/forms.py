@@ -112,8 +112,10 @@ class Roots:
         before, root = self._known.get(key, ([], vector))
         if not (len(before) == len(maps) and all(map(Linear.equals, before, maps))):
             root = precision_root(np.sum([form.matrix() for form in forms], axis=0))
-            is_singular = np.triu(root, 1).any()
-            self.lost[key] = len(root) - np.linalg.matrix_rank(root) if is_singular else 0
+            # A row of zeros is a datum that is cut, whose residual already says so.
+            is_singular, rows = np.triu(root, 1).any(), np.abs(root).max(axis=1)
+            used = np.count_nonzero(rows > Reading.ROUNDING * rows.max())
+            self.lost[key] = used - np.linalg.matrix_rank(root) if is_singular else 0
             self._known[key] = [replace(one, array=one.array.copy()) for one in maps], root
         residuals, totals = vector @ root, np.array([form.terms.sum() for form in forms])
         miss = abs(residuals @ residuals - totals.sum())

@@ -85,10 +85,16 @@ def test_the_p_value_and_each_datums_shift_are_those_of_least_squares():
 
 
 @pytest.mark.parametrize("error", [1e10, np.inf])
-def test_data_that_are_masked_by_their_errors_do_not_count(error):
-    kept, errors = slice(0, 12, 2), np.tile([0.5, error], 6)
-    info = line()
-    info["likelihood"] = {"like": lambda a, b: -np.sum(((DATA - a - b * X) / errors) ** 2) / 2}
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_data_that_are_masked_by_their_errors_do_not_count(error, is_dense):
+    kept, errors, info = slice(0, 12, 2), np.tile([0.5, error], 6), line()
+
+    def like(a, b):
+        offsets = DATA - a - b * X
+        chi2 = offsets @ np.diag(errors**-2) @ offsets if is_dense else sum((offsets / errors) ** 2)
+        return -chi2 / 2
+
+    info["likelihood"] = {"like": like}
     found = build(info, goodness=True, seed=SHIFT).provenance["tests"]["goodness"]["like"]
     exact = stats.chi2.sf(fitted(DESIGN[kept], DATA[kept], np.eye(6) / 4)[2], 4)
     assert found["data"] == 6
