@@ -231,8 +231,11 @@ class _Listener:
         if name == "sum" and arguments and type(arguments[0]) is GeneratorType:
             given[len(owner)] = terms = list[Any]()
             arguments = (_passed_on(arguments[0], terms), *arguments[1:])
+        out = keywords.get("out")
+        kept = tape.set_aside(out) if isinstance(out, np.ndarray) else None
         result = function(*arguments, **keywords)
-        started, operands = time.perf_counter(), list(map(tape.value, given))
+        started = time.perf_counter()
+        operands = [kept if kept and it is out else tape.value(it) for it in given]
         if name in ("pow", "square", "matmul") or (name == "mul" and given[0] is given[-1]):
             # A vector of residuals is often a buffer, which the next block overwrites.
             operands = [Value(v.it.copy(), v.number) if _is_short(v.it) else v for v in operands]

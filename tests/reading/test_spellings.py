@@ -61,6 +61,13 @@ def in_place(a, b):
     return float(r.sum()) * -0.5
 
 
+def with_out(a, b):
+    buffer = np.empty(12)
+    np.subtract(model(a, b), DATA, out=buffer)
+    np.divide(buffer, S, out=buffer)
+    return -np.square(buffer, out=buffer).sum() / 2
+
+
 def columns(a, b):
     column = d(a, b).reshape(-1, 1)
     return -0.5 * (column.T @ P @ column)[0, 0]
@@ -137,6 +144,7 @@ DIAGONAL = {
     "weights": lambda a, b: -0.5 * np.dot(d(a, b) * d(a, b), 1 / S**2),
     "between": lambda a, b: -0.5 * (d(a, b) * S**-2 * d(a, b)).sum(),
     "in place": in_place,
+    "out": with_out,
     "mean": lambda a, b: -6 * np.mean(np.power(np.abs(d(a, b)) / S, 2)),
     "complex": lambda a, b: -0.25 * np.sum(np.abs((1 + 1j) * d(a, b) / S) ** 2),
     "normalised": lambda a, b: -0.5 * np.sum((d(a, b) / S) ** 2 + np.log(2 * np.pi * S**2)),
