@@ -104,11 +104,11 @@ def _shifted(
         return own.paper_residuals(call)[rows[~is_spare]]
 
     some = terms.calls[:: len(terms.calls) // Mocks.TESTS + 1]
-    data = max(np.count_nonzero(np.abs(at_call(call)) > Mocks.MASKED) for call in some)
+    data = max(int(np.sum(np.abs(at_call(call)) > Mocks.MASKED)) for call in some)
     integrated = adapter.integrated if adapter else own.first.get(f"{own.name}/integrated", 0)
-    data -= 0 if part.place else integrated
+    data -= 0 if part.place else int(integrated)
     vectors = Vectors.of(features, coefficients[:, ~is_spare], cloud)
-    piece = Shifted(own.name, vectors, None, at_call, rows[~is_spare], int(data))
+    piece = Shifted(own.name, vectors, None, at_call, rows[~is_spare], data)
     if own.is_read and (scatter := _scatter_of_weights(own.name, terms)) > Mocks.STILL_REST:
         piece = replace(piece, flaw=VARYING_WEIGHTS, scatter=scatter)
     yield piece
