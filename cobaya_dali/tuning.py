@@ -477,6 +477,8 @@ class Emulation:
     VOTERS = 400
     # A logarithm is kept unless its squared error is so many times the plain one's.
     LOG_FAVOUR = 2.0
+    # A product is noise if fits miss this share of its variance. Pure noise gives 1 or more.
+    NOISE = 0.5
 
 
 class Acquisition:

@@ -125,6 +125,13 @@ def fit_products(
 
     signs = _signs(values, layout.owners)
     fit = fitted(signs[voters])
+    # What no fit can predict, such as a run time, would hold all others at the lowest order.
+    is_noise = (
+        _unexplained(fit, _rows(own, signs[voters], anchor), weights, owners) > Emulation.NOISE
+    )
+    if is_noise.any() and np.ptp(own[:, ~is_noise[owners]], axis=0).any():
+        quiet = replace(layout, say=layout.say * ~np.isin(layout.owners, products[is_noise]))
+        return fit_products(inputs, weights, values, quiet, options)
     log_errors, kept = errors(fit, signs[voters]), np.ones(layout.owners.max() + 1, dtype=bool)
     kept[products] = log_errors < Emulation.LOG_FAVOUR * errors(fit, 0 * signs[voters])
     if ((fewer := signs * kept[layout.owners]) != signs).any():
@@ -132,6 +139,15 @@ def fit_products(
         if errors(other, fewer[voters]).sum() < log_errors.sum():
             fit, signs = other, fewer
     return ProductFit(fit, values, signs, layout.owners, anchor)
+
+
+def _unexplained(fit: Regression, rows: Array, weights: Array, owners: Array) -> Array:
+    """The share of each product's variance that fits to the other calls miss."""
+    shares, units = weights**2, _units(rows, owners)
+    misses = fit.leave_one_out(rows) - (rows[:-1] + rows[-1])
+    changes = rows[:-1] - shares @ rows[:-1] / shares.sum()
+    sums = [np.bincount(owners, shares @ np.square(own / units)) for own in (misses, changes)]
+    return sums[0] / (sums[1] + 1e-300)
 
 
 def _mended(values: Array) -> Array:
