@@ -126,9 +126,8 @@ def fit_products(
     signs = _signs(values, layout.owners)
     fit = fitted(signs[voters])
     # What no fit can predict, such as a run time, would hold all others at the lowest order.
-    is_noise = (
-        _unexplained(fit, _rows(own, signs[voters], anchor), weights, owners) > Emulation.NOISE
-    )
+    unexplained = _unexplained(fit, _rows(own, signs[voters], anchor), weights, owners)
+    is_noise = unexplained > Emulation.NOISE
     if is_noise.any() and np.ptp(own[:, ~is_noise[owners]], axis=0).any():
         quiet = replace(layout, say=layout.say * ~np.isin(layout.owners, products[is_noise]))
         return fit_products(inputs, weights, values, quiet, options)
