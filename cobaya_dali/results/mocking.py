@@ -14,6 +14,7 @@ from cobaya_dali.mocks.goal import MockGoal, MockState, Pilot, Tested
 from cobaya_dali.mocks.minimiser import Minimiser
 from cobaya_dali.mocks.pieces import experiment_of
 from cobaya_dali.mocks.trials import Trials
+from cobaya_dali.options import Options
 from cobaya_dali.posterior.profile import box_of
 from cobaya_dali.results.local_maxima import LocalMaxima
 from cobaya_dali.seeds import Seed
@@ -66,7 +67,7 @@ def refined(
     goal = MockGoal(pilot, peak.mode.job.options.accuracy, depth)
     peak = with_regressions(peak, seed)
     state: MockState = State(peak.data, peak.fit, pilot(peak.fit, cloud, seed.rng("pilot")))
-    _require_mocks(state.sample)
+    _require_mocks(state.sample, peak.mode.job.options)
     # Runs go to the mocks first, so that no call is spent on the error of a term.
     state = refitted(peak.fitter, goal, state, seed / "first")
     state = learn(peak.objective, peak.fitter, goal, state, seed)
@@ -98,13 +99,16 @@ def flaws_in_words(minimiser: Minimiser) -> str:
     return "; ".join(f"{name} {flaw}" for name, flaw in minimiser.experiment.flaws.items())
 
 
-def _require_mocks(pilot: Pilot) -> None:
+def _require_mocks(pilot: Pilot, options: Options) -> None:
+    is_unread = options.is_fixed or not options.read_residuals
     if (share := share_of_flawed(pilot.minimiser, pilot.trials)) > Mocks.FLAWED_SHARE:
         raise DALIError(
             f"No mocks can be drawn where {share:.0%} of the information lies, as "
             f"{flaws_in_words(pilot.minimiser)}. A likelihood that is Gaussian can be a "
             "`GaussianLikelihood` or get a `moments` method, with any covariance; a prior can be "
             "left out of `profile_priors`."
+            + " These options may keep it from being read: `order`, `refine`, `read_residuals`."
+            * is_unread
         )
 
 
