@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from cobaya.log import LoggedError
-from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase
+from cobaya.theories.cosmo.boltzmannbase import BoltzmannBase, PowerSpectrumInterpolator
 from cobaya.theory import Theory
 
 from cobaya_dali.arrays import Array
@@ -35,6 +35,12 @@ def slices_of(layout: Mapping[str, Sequence[int]]) -> dict[str, slice]:
     """Where each product lies in the vector of all."""
     ends = list(accumulate(prod(shape) for shape in layout.values()))
     return dict(zip(layout, map(slice, [0, *ends], ends), strict=True))
+
+
+class _Interpolator(PowerSpectrumInterpolator):
+    def check_ranges(self, z: Any, k: Any) -> None:
+        # Cobaya finds the ends by a loop in Python, which is a quarter of a run of DES.
+        super().check_ranges(*([own.min(), own.max()] for own in map(np.asarray, (z, k))))
 
 
 class ExpandedTheory(BoltzmannBase):
@@ -172,6 +178,11 @@ class ExpandedTheory(BoltzmannBase):
         ordered, distances = pairs[:, 0] <= pairs[:, 1], np.zeros(len(pairs))
         distances[ordered] = self._get_z_dependent(boltzmann.BY_PAIR, pairs[ordered])
         return distances
+
+    def get_Pk_interpolator(self, *arguments: Any, **keywords: Any) -> Any:
+        interpolator = super().get_Pk_interpolator(*arguments, **keywords)
+        interpolator.__class__ = _Interpolator
+        return interpolator
 
     def get_Pk_grid(
         self, var_pair: Any = PAIR, nonlinear: bool = True

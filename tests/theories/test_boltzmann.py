@@ -193,3 +193,5 @@ def test_the_power_spectrum_keeps_its_range_and_extrapolation(code, z):
     )
     k = np.geomspace(1.01 * real.kmin, 40, 30)
     np.testing.assert_allclose(served.P(0.5, k), real.P(0.5, k), rtol=0.01)
+    with pytest.raises(LoggedError, match="extrapolate to k=80"):
+        served.P(0.5, 2 * k)
