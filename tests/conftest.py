@@ -34,8 +34,13 @@ def isolated(tmp_path, monkeypatch):
     """Run in a scratch folder, and undo what Cobaya does to the process."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "excepthook", sys.excepthook)
-    handlers = list(logging.root.handlers)
+    handlers, modules = list(logging.root.handlers), set(sys.modules)
     logging.root.setLevel(logging.INFO)
     yield
+    # Another test may write a module of the same name.
+    for name in set(sys.modules) - modules:
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if file and os.path.realpath(file).startswith(str(tmp_path.resolve())):
+            del sys.modules[name]
     for handler in set(logging.root.handlers) - set(handlers):
         logging.root.removeHandler(handler)
